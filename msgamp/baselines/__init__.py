@@ -1,0 +1,1 @@
+"""Estimators outside the message-passing engine, one to a module."""

@@ -1,0 +1,1 @@
+"""The compiled arithmetic. Private: the modules one level up are its interface."""

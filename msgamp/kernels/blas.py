@@ -1,0 +1,51 @@
+"""BLAS's sgemm from inside a kernel. Numba's `np.dot` cannot add to its output, and allocates."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import get_cython_function_address, intrinsic
+
+from msgamp.kernels.jit import kernel
+from msgamp.problem import Array
+
+# Called by name, since code that holds an address cannot be cached.
+_SYMBOL = "msgamp_sgemm"
+binding.add_symbol(_SYMBOL, get_cython_function_address("scipy.linalg.cython_blas", "sgemm"))
+
+
+@intrinsic
+def _sgemm(typing_context: Any, arguments: Any) -> Any:
+    """Call Fortran's sgemm on a tuple of its arguments, each passed by reference."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointers = [
+            context.make_array(kind)(context, builder, value).data
+            if isinstance(kind, types.Array)
+            else cgutils.alloca_once_value(builder, value)
+            for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[0]), strict=True)
+        ]
+        prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
+        function = cgutils.get_or_insert_function(builder.module, prototype, _SYMBOL)
+        builder.call(function, [builder.bitcast(pointer, cgutils.voidptr_t) for pointer in pointers])
+
+    return types.void(arguments), generate
+
+
+@kernel
+def multiply(left: Array, right: Array, out: Array, transpose: bool, add: bool) -> None:
+    """out = left @ right, or leftᵀ @ right with `transpose`; with `add`, out += that.
+
+    All are C-contiguous float32, and leading axes count as one: (B, 2, C) is a (2B, C) matrix.
+    """
+    width, columns = np.int32(left.shape[-1]), np.int32(out.shape[-1])
+    height = np.int32(left.size // width)
+    rows, inner = (width, height) if transpose else (height, width)
+    plain, flag = np.uint8(ord("N")), np.uint8(ord("T") if transpose else ord("N"))
+    one, keep = np.float32(1), np.float32(1 if add else 0)
+    # Fortran sees each matrix transposed, so the factors change places.
+    _sgemm((plain, flag, columns, rows, inner, one, right, columns, left, width, keep, out, columns))

@@ -1,0 +1,234 @@
+"""The commit of a block's beliefs: damping, and lines 8 and 9 for a part of the devices."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from msgamp.kernels.beliefs import begin_block, denoise, gather, weigh_evidence
+from msgamp.kernels.blas import multiply
+from msgamp.kernels.elementary import f32
+from msgamp.kernels.jit import kernel
+from msgamp.kernels.sparsity import Prior, update_sparsity
+from msgamp.kernels.state import Proposal, State, Tile
+from msgamp.problem import Array
+
+#: The value of `damping` that stands for the adaptive rule.
+ADAPTIVE = 0.0
+# The adaptive rule's constants, from a search on seed 5 over SNR, load, N, M and gain spread.
+_LONGEST_STEP = f32(0.9)
+_OVER_RELAXATION = f32(1.2)
+# Damped values decay geometrically. In units of the noise these are nothing, and denormals are slow.
+_TINY_MEAN = f32(1e-12)
+_TINY_VARIANCE = f32(1e-20)
+
+
+@kernel
+def _project_steps(state: State, tile: Tile, proposal: Proposal) -> None:
+    """Φ (ĥ⁺ − ĥ), over the devices that move."""
+    count, image = proposal.count[0], proposal.image
+    if count == 0:
+        image[:] = 0
+    for first in range(0, count, len(tile.pilots)):
+        last = min(first + len(tile.pilots), count)
+        gather(state.pilots, proposal.movers[first:last], tile.pilots)
+        multiply(tile.pilots[: last - first], proposal.steps[first:last], image, True, first > 0)
+
+
+@kernel
+def _adapt_damping(proposal: Proposal, damping: Array) -> None:
+    """Each column's d = min(0.9, 1.2 / λ), with λ = ‖Φ Δ‖² / Σ_n ‖φ_n Δ_n‖² for the steps Δ = ĥ⁺ − ĥ.
+
+    Each device steps as if the others stood still. λ is how far they overshoot together, so d = 1/λ
+    minimises a quadratic cost along Δ, and d > 2/λ raises it.
+    """
+    steps, image = proposal.steps, proposal.image
+    apart, together = proposal.columns[1], proposal.columns[2]
+    for c in range(len(damping)):
+        apart[c] = together[c] = _TINY_VARIANCE
+    for k in range(proposal.count[0]):
+        for c in range(len(damping)):
+            apart[c] += steps[k, 0, c] * steps[k, 0, c] + steps[k, 1, c] * steps[k, 1, c]
+    for row in range(len(image)):
+        for c in range(len(damping)):
+            together[c] += image[row, c] * image[row, c]
+    for c in range(len(damping)):
+        damping[c] = min(_LONGEST_STEP, _OVER_RELAXATION * apart[c] / together[c])
+
+
+@kernel
+def _move_devices(state: State, proposal: Proposal, block: Array, damping: Array) -> None:
+    """ĥ += d (ĥ⁺ − ĥ) and v += d (v⁺ − v)."""
+    mean, variance, progress, steps = state.mean, state.variance, state.progress, proposal.steps
+    for k in range(proposal.count[0]):
+        n = proposal.movers[k]
+        state.nonzero[n] = True
+        unit = state.scale[n] ** 2
+        for part in range(2):
+            for c in range(len(damping)):
+                step = damping[c] * steps[k, part, c]
+                value = mean[n, part, c] + step
+                mean[n, part, c] = f32(0) if abs(value) < _TINY_MEAN else value
+                progress[0, c] += unit * step * step
+                progress[1, c] += unit * value * value
+    for i, n in enumerate(block):
+        for c in range(len(damping)):
+            value = (f32(1) - damping[c]) * variance[n, c] + damping[c] * proposal.variance[i, c]
+            variance[n, c] = _TINY_VARIANCE if value < _TINY_VARIANCE else value
+
+
+@kernel
+def _lies_within_last(state: State, block: Array) -> bool:
+    """Whether `block` is a part of the last block whose share of O was remembered."""
+    for n in block:  # noqa: SIM110 (Numba compiles no generator expression)
+        if state.remembered[n] != state.clock[0]:
+            return False
+    return True
+
+
+@kernel
+def _move_interference(
+    state: State, tile: Tile, proposal: Proposal, damping: Array, everyone: bool, nested: bool
+) -> None:
+    """Qp += d (q_new − q_old), line 8; and the two factors of the change of O."""
+    interference, last = state.interference, state.last_interference
+    for row in range(len(interference)):
+        pool = last[row] if nested else interference[row]
+        for c in range(len(damping)):
+            q_old = proposal.q_old[row, c]
+            tile.gained[row, c] = proposal.q_new[row, c] * tile.weight[row, c]
+            tile.lost[row, c] = f32(1) if everyone else q_old / (max(pool[c], q_old) + _TINY_VARIANCE)
+        for c in range(len(damping)):
+            d, q_old = damping[c], proposal.q_old[row, c]
+            last[row, c] = (f32(1) - d) * q_old + d * proposal.q_new[row, c]
+            # An update of everyone sums Qp afresh, which sheds the rounding of the partial ones.
+            others = f32(0) if everyone else max(interference[row, c] - q_old, f32(0))
+            interference[row, c] = others + last[row, c]
+
+
+@kernel
+def _move_observations(state: State, tile: Tile, image: Array, damping: Array) -> None:
+    """O += d (q_new ŝ − O q_old / Qp), line 9 for a block, with y − Φĥ + O kept up to date.
+
+    As printed, the line would apply all of Qp ŝ, though the devices outside the block never saw that ŝ.
+    """
+    innovation, onsager = state.innovation, state.onsager
+    for part in range(len(innovation)):
+        row = part % len(tile.gained)
+        for c in range(len(damping)):
+            change = damping[c] * (tile.gained[row, c] * innovation[part, c] - tile.lost[row, c] * onsager[part, c])
+            onsager[part, c] += change
+            innovation[part, c] += change - damping[c] * image[part, c]
+
+
+@kernel
+def _move_observations_for_one(state: State, tile: Tile, proposal: Proposal, device: int) -> None:
+    """The same for a single device, whose Φ Δ is so cheap that storing it would double the cost."""
+    innovation, onsager, steps = state.innovation, state.onsager, proposal.steps
+    moves = f32(proposal.count[0])
+    for part in range(len(innovation)):
+        row = part % len(tile.gained)
+        of_real, of_imaginary = moves * state.pilots[device, 0, part], moves * state.pilots[device, 1, part]
+        for c in range(innovation.shape[1]):
+            value = innovation[part, c]
+            change = tile.gained[row, c] * value - tile.lost[row, c] * onsager[part, c]
+            onsager[part, c] += change
+            innovation[part, c] = value + change - of_real * steps[0, 0, c] - of_imaginary * steps[0, 1, c]
+
+
+@kernel
+def _move_observations_remembering(state: State, tile: Tile, image: Array, damping: Array, nested: bool) -> None:
+    """The same, but the block's share of O is kept, and a block within the last one takes its part of that.
+
+    O q_old / Qp only guesses the share. Over a shrinking pass the guess drifts back to the printed line 9.
+    """
+    innovation, onsager, share = state.innovation, state.onsager, state.last_onsager
+    for part in range(len(innovation)):
+        row = part % len(tile.gained)
+        if not nested:
+            for c in range(len(damping)):
+                share[part, c] = onsager[part, c]
+        for c in range(len(damping)):
+            old, value = tile.lost[row, c] * share[part, c], innovation[part, c]
+            change = damping[c] * (tile.gained[row, c] * value - old)
+            share[part, c] = old + change
+            onsager[part, c] += change
+            innovation[part, c] = value + change - damping[c] * image[part, c]
+
+
+@kernel
+def commit(state: State, tile: Tile, proposal: Proposal, block: Array, damping: float) -> None:
+    """Move the state towards the proposal. A single device cannot overshoot, and is never damped."""
+    single, everyone = len(block) == 1, len(block) == len(state.gain)
+    nested = _lies_within_last(state, block)
+    remember = nested or (damping == ADAPTIVE and not single and not everyone)
+    per_column = proposal.columns[0]
+    per_column[:] = 1 if single else damping
+    if remember or not single:
+        _project_steps(state, tile, proposal)
+    if damping == ADAPTIVE and not single:
+        _adapt_damping(proposal, per_column)
+    _move_devices(state, proposal, block, per_column)
+    _move_interference(state, tile, proposal, per_column, everyone, nested)
+    if remember:
+        _move_observations_remembering(state, tile, proposal.image, per_column, nested)
+    elif single:
+        _move_observations_for_one(state, tile, proposal, block[0])
+    else:
+        _move_observations(state, tile, proposal.image, per_column)
+    state.clock[0] += 1
+    if remember:
+        for n in block:
+            state.remembered[n] = state.clock[0]
+
+
+@kernel
+def propose(state: State, tile: Tile, proposal: Proposal, prior: Prior, block: Array) -> None:
+    """Compute the beliefs of `block`, a tile at a time, under a built-in sparsity update."""
+    begin_block(state, tile, proposal)
+    for first in range(0, len(block), len(tile.pilots)):
+        devices = block[first : first + len(tile.pilots)]
+        weigh_evidence(state, tile, devices)
+        update_sparsity(prior, devices, tile.llr, tile.probability, state.activity)
+        denoise(state, tile, proposal, devices, first)
+
+
+@kernel
+def update_blocks(
+    state: State, tile: Tile, proposal: Proposal, prior: Prior, devices: Array, sizes: Array, damping: float
+) -> None:
+    """Propose and commit consecutive blocks of `devices`, with no return to Python between them."""
+    first = 0
+    for size in sizes:
+        block = devices[first : first + size]
+        propose(state, tile, proposal, prior, block)
+        commit(state, tile, proposal, block, damping)
+        first += size
+
+
+@kernel
+def are_blocks(devices: Array, sizes: Array, last_block: Array) -> bool:
+    """Whether every index names a device, and none stands twice in a block: kernels check no bounds.
+
+    `last_block` (N,) receives the last block that each device stands in, or −1.
+    """
+    last_block[:] = -1
+    first = 0
+    for block, size in enumerate(sizes):
+        for n in devices[first : first + size]:
+            if not 0 <= n < len(last_block) or last_block[n] == block:
+                return False
+            last_block[n] = block
+        first += size
+    return True
+
+
+@kernel
+def relative_change(progress: Array, antennas: int) -> float:
+    """tol / M of (18), with norms over the window. While an estimate is all zero nothing has converged."""
+    window, total = progress.shape[1] // antennas, 0.0
+    for m in range(antennas):
+        change = size = 0.0
+        for c in range(m * window, (m + 1) * window):
+            change, size = change + progress[0, c], size + progress[1, c]
+        total += np.sqrt(change / size) if size > 0 else np.inf
+    return total / antennas

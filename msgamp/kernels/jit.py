@@ -1,0 +1,54 @@
+"""How kernels are compiled, and where the compiled code is kept."""
+
+from __future__ import annotations
+
+import getpass
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# What vectorisation needs. NaN and infinity keep their meaning, so a diverged trial stays visible.
+_FAST_MATH = {"contract", "reassoc", "nsz"}
+_OPTIONS = {"fastmath": _FAST_MATH, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+@cache
+def _cache_folder() -> str | None:
+    """A private, node-local folder named after the kernels' source, or None if there can be none.
+
+    Numba's own cache misses edits to a callee in another file, and is not safe on NFS.
+    """
+    digest = hashlib.sha256(numba.__version__.encode())
+    for source in sorted(Path(__file__).parent.glob("*.py")):
+        digest.update(source.read_bytes())
+    user = os.getuid() if hasattr(os, "getuid") else getpass.getuser()
+    root = Path(os.environ.get("NUMBA_CACHE_DIR") or tempfile.gettempdir()) / f"msgamp-kernels-{user}"
+    try:
+        root.mkdir(mode=0o700, parents=True, exist_ok=True)
+        # Numba executes what it finds there, so the folder must be ours.
+        if hasattr(os, "getuid") and root.lstat().st_uid != user:
+            return None
+    except OSError:
+        return None
+    return str(root / digest.hexdigest()[:16])
+
+
+def kernel(function: Function) -> Function:
+    """Compile `function` on first use, and keep the result for later processes.
+
+    Numba's memory manager is off: a kernel cannot allocate, and pays for no reference counts.
+    """
+    folder = _cache_folder()
+    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder or ""
+    try:
+        return numba.njit(function, cache=bool(folder), **_OPTIONS)
+    finally:
+        numba.config.CACHE_DIR = users_folder

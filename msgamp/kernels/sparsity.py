@@ -1,0 +1,123 @@
+"""The built-in sparsity updates: from each entry's llr (14) to its probability of being active."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from msgamp.kernels.elementary import f32, logistic
+from msgamp.kernels.frames import FrameScratch, cover, frame_scratch, start_posterior
+from msgamp.kernels.jit import kernel
+from msgamp.problem import Array, Problem
+
+NONE, ANTENNA, WINDOW, FRAME, SYNCHRONOUS_FRAME, ORACLE = range(6)
+_RULES = {"none": NONE, "antenna": ANTENNA, "window": WINDOW, "frame": FRAME, "oracle": ORACLE}
+
+
+class Prior(NamedTuple):
+    """A sparsity update and what it knows of each device."""
+
+    rule: int
+    log_odds: Array  # ln(ρ / (1 − ρ)), (N,)
+    log_start: Array  # ln q, (N,)
+    log_stay: Array  # ln(1 − q), (N,)
+    length: int
+    period: int
+    support: Array  # ξ, (N, T), for the oracle; else empty
+    scratch: FrameScratch
+
+    @classmethod
+    def of(cls, name: str, problem: Problem) -> Prior:
+        traffic, activity = problem.traffic, problem.activity
+        rule = SYNCHRONOUS_FRAME if name == "frame" and traffic.synchronous else _RULES[name]
+        rate = activity if traffic.synchronous else traffic.start_probability(activity)
+        period = traffic.frame_length + traffic.guard
+        return cls(
+            rule=rule,
+            log_odds=np.log(activity / (1 - activity)).astype(f32),
+            log_start=np.log(rate),
+            log_stay=np.log1p(-rate),
+            length=traffic.frame_length,
+            period=period,
+            support=np.array(problem.true_support() if rule == ORACLE else [[]], bool, order="C"),
+            scratch=frame_scratch(problem.y.shape[1], period),
+        )
+
+
+@kernel
+def _each_entry(llr: Array, log_odds: np.float32, probability: Array, activity: Array) -> None:
+    """`none`: every entry stands alone; a device's activity is the mean over antennas."""
+    antennas, window = llr.shape
+    for m in range(antennas):
+        for t in range(window):
+            probability[m, t] = logistic(log_odds + llr[m, t])
+    _sum_antennas(probability, activity)
+    for t in range(window):
+        activity[t] /= f32(antennas)
+
+
+@kernel
+def _whole_window(llr: Array, log_odds: np.float32, probability: Array, activity: Array) -> None:
+    """`window`: (15) as printed. The activity is (17), which leaves out the entry's own llr, and line 19."""
+    antennas, window = llr.shape
+    for t in range(window):
+        activity[t] = 0
+    for m in range(antennas):
+        total = log_odds + _sum(llr[m])
+        posterior = logistic(f32(total))
+        for t in range(window):
+            probability[m, t] = posterior
+            activity[t] += logistic(f32(total - llr[m, t]))
+    for t in range(window):
+        activity[t] /= f32(antennas)
+
+
+@kernel
+def _sum(values: Array) -> float:
+    total = 0.0
+    for t in range(len(values)):
+        total += values[t]
+    return total
+
+
+@kernel
+def _sum_antennas(values: Array, total: Array) -> None:
+    for t in range(len(total)):
+        total[t] = values[0, t]
+    for m in range(1, len(values)):
+        for t in range(len(total)):
+            total[t] += values[m, t]
+
+
+@kernel
+def update_sparsity(prior: Prior, devices: Array, llr: Array, probability: Array, activity: Array) -> None:
+    """From `llr` (B, M, T) of `devices`, fill `probability` (B, M, T) and their rows of `activity` (N, T)."""
+    _, antennas, window = llr.shape
+    for i, n in enumerate(devices):
+        row, log_odds = activity[n], prior.log_odds[n]
+        if prior.rule == NONE:
+            _each_entry(llr[i], log_odds, probability[i], row)
+            continue
+        if prior.rule == WINDOW:
+            _whole_window(llr[i], log_odds, probability[i], row)
+            continue
+        _sum_antennas(llr[i], row)
+        if prior.rule == FRAME:
+            kept = start_posterior(
+                row, prior.log_start[n], prior.log_stay[n], prior.length, prior.period, prior.scratch
+            )
+            cover(kept, prior.length, prior.scratch, row)
+        elif prior.rule == SYNCHRONOUS_FRAME:
+            posterior = logistic(f32(log_odds + _sum(row)))
+            for t in range(window):
+                row[t] = posterior
+        elif prior.rule == ANTENNA:
+            for t in range(window):
+                row[t] = logistic(log_odds + row[t])
+        else:
+            for t in range(window):
+                row[t] = prior.support[n, t]
+        for m in range(antennas):
+            for t in range(window):
+                probability[i, m, t] = row[t]

@@ -1,0 +1,216 @@
+"""The arrays that the engine's kernels work on.
+
+Columns c run over (m, t), t fastest, and a device's row is contiguous. Real and imaginary parts
+lie in separate rows, so that loops vectorise without shuffles and a complex product is one real
+BLAS call. Units are chosen so that σ² = 1 and every pilot has norm 1, whatever the user's are.
+"""
+
+from __future__ import annotations
+
+import math
+import threading
+from typing import NamedTuple
+
+import numpy as np
+
+from msgamp.kernels.elementary import f32
+from msgamp.kernels.jit import kernel
+from msgamp.problem import Array, Problem
+
+#: A device's mean is left as it is while Σ_c (|ĥ|² + |ĥ⁺|²) / Qr < NEGLIGIBLE · L / N. All such rows
+#: together then hold less than this share of the interference and noise in one column.
+NEGLIGIBLE = 1e-4
+#: The highest β‖φ‖²/σ² and |y|²/σ² that float32 can work with; beyond it σ² is raised.
+HIGHEST_SNR = 1e14
+# Pilots whose |Φ_ln|² vary less than this along l count as constant-modulus: float32 rounding.
+_SAME_MODULUS = 2e-6
+_KEPT_ENTRIES = 1 << 20
+_kept = threading.local()
+
+
+class State(NamedTuple):
+    """What lasts from block to block. R is 1 for constant-modulus pilots, else L."""
+
+    pilots: Array  # Φᴴ as a real matrix, (N, 2, 2L)
+    power: Array  # |Φ|², (N, L); empty for constant modulus
+    gain: Array  # β, (N,)
+    scale: Array  # the user's units per unit of ĥ, (N,)
+    mean: Array  # ĥ, (N, 2, C)
+    variance: Array  # v, (N, C)
+    innovation: Array  # y − Φĥ + O, which is ŝ (Qp + σ²), (2L, C)
+    onsager: Array  # O, (2L, C)
+    interference: Array  # Qp, (R, C)
+    clock: Array  # commits so far, (1,)
+    remembered: Array  # the clock when the device's block last had its share of O kept, (N,)
+    last_onsager: Array  # the last block's share of O, if kept, (2L, C)
+    last_interference: Array  # and its share of Qp, (R, C)
+    activity: Array  # (N, T)
+    detected: Array  # whether the activity passes the threshold at any t, (N,)
+    residuals: Array  # (20), (N,)
+    nonzero: Array  # whether ĥ has ever moved, (N,)
+    progress: Array  # Σ_n |change of ĥ|² and Σ_n |ĥ|² since last cleared, for (18), (2, C)
+    threshold: np.float32
+    negligible: np.float32
+
+
+class Tile(NamedTuple):
+    """Room for the B devices that are worked on at once, small enough to stay in the cache."""
+
+    pilots: Array  # (B, 2, 2L)
+    power: Array  # (B, L)
+    pseudo: Array  # r, (B, 2, C)
+    precision: Array  # 1/Qr, (B, C)
+    shrink: Array  # g, (B, C)
+    offset: Array  # ln(Qr / (Qr + β)), (B, C)
+    twin: Array  # which row of the three above serves each device, (B,)
+    llr: Array  # (B, M, T)
+    probability: Array  # π, (B, M, T)
+    weight: Array  # 1 / (Qp + σ²), (R, C)
+    score: Array  # ŝ, (2L, C)
+    gained: Array  # q_new / (Qp + σ²), (R, C)
+    lost: Array  # the block's part of O or of the kept share, (R, C)
+
+
+class Proposal(NamedTuple):
+    """A block's beliefs, between their computation and their commit."""
+
+    movers: Array  # the devices whose mean is not negligible, (N,)
+    count: Array  # how many there are, (1,)
+    steps: Array  # their ĥ⁺ − ĥ, (N, 2, C)
+    variance: Array  # v⁺ in the block's order, (N, C)
+    q_old: Array  # Σ |Φ|² v, (R, C)
+    q_new: Array  # Σ |Φ|² v⁺, (R, C)
+    image: Array  # Φ (ĥ⁺ − ĥ), (2L, C)
+    columns: Array  # room for per-column numbers, (3, C)
+
+
+class Workspace:
+    """A state and its scratch arrays, at line 1: ĥ = 0, v = ρβ (an oracle: ξβ), O = 0.
+
+    Fresh pages cost as much as an iteration, so `release` keeps a small workspace for the thread's next run.
+    """
+
+    def __init__(self, problem: Problem, *, tile: int, oracle: bool) -> None:
+        devices, length, window, antennas = problem.shape
+        pilots, norms = _aligned(devices, 2, 2 * length), np.empty(devices)
+        constant_modulus = _normalise_pilots(np.array(problem.pilots, np.complex64, order="C"), pilots, norms)
+        self._key = (*problem.shape, tile, 1 if constant_modulus else length)
+        large, self.tile, self.proposal = vars(_kept).pop(str(self._key), None) or _allocate(*self._key)
+        self._large = large
+
+        received = problem.gain * norms**2
+        peak = float(np.abs(problem.y).max()) ** 2
+        noise_var = max(problem.noise_var, max(peak, received.max()) / HIGHEST_SNR)
+        self.state = state = State(
+            pilots=pilots,
+            power=np.empty((0, length), f32) if constant_modulus else _squared_moduli(pilots),
+            gain=(received / noise_var).astype(f32),
+            scale=noise_var**0.5 / norms,
+            clock=np.zeros(1, np.int64),
+            remembered=np.full(devices, -1),
+            activity=_aligned(devices, window),
+            detected=np.zeros(devices, bool),
+            residuals=np.zeros(devices),
+            nonzero=np.zeros(devices, bool),
+            progress=np.zeros((2, window * antennas)),
+            threshold=f32(problem.threshold),
+            negligible=f32(NEGLIGIBLE * min(length / devices, 1)),
+            **large,
+        )
+        state.mean.fill(0)
+        state.onsager.fill(0)
+        share = problem.true_support()[:, None, :] if oracle else problem.activity.astype(f32)[:, None, None]
+        state.variance.reshape(devices, antennas, window)[:] = share * state.gain[:, None, None]
+        weights = np.full((1, devices), 1 / length, f32) if constant_modulus else state.power.T
+        np.matmul(weights, state.variance, out=state.interference)
+        y = problem.y.transpose(0, 2, 1)
+        for source, target in zip((y.real, y.imag), state.innovation.reshape(2, *y.shape), strict=True):
+            np.multiply(source, noise_var**-0.5, out=target)
+
+    def release(self) -> None:
+        """Give up the arrays. `state.mean` stays as it is until this thread makes another workspace."""
+        if self.state.variance.size <= _KEPT_ENTRIES:
+            vars(_kept).clear()
+            vars(_kept)[str(self._key)] = (self._large, self.tile, self.proposal)
+        del self._large, self.state, self.tile, self.proposal
+
+
+def _aligned(*shape: int) -> Array:
+    """An empty float32 array that starts on a cache line, so that no vector load straddles two."""
+    size = math.prod(shape)
+    room = np.empty(size + 16, f32)
+    first = -room.__array_interface__["data"][0] % 64 // 4
+    return room[first : first + size].reshape(shape)
+
+
+def _allocate(
+    devices: int, length: int, window: int, antennas: int, tile: int, rows: int
+) -> tuple[dict[str, Array], Tile, Proposal]:
+    columns = window * antennas
+    large = {
+        "mean": _aligned(devices, 2, columns),
+        "variance": _aligned(devices, columns),
+        **{name: _aligned(2 * length, columns) for name in ("innovation", "onsager", "last_onsager")},
+        **{name: _aligned(rows, columns) for name in ("interference", "last_interference")},
+    }
+    scratch = Tile(
+        pilots=_aligned(tile, 2, 2 * length),
+        power=_aligned(tile, length),
+        pseudo=_aligned(tile, 2, columns),
+        twin=np.empty(tile, np.int64),
+        score=_aligned(2 * length, columns),
+        **{name: _aligned(tile, columns) for name in ("precision", "shrink", "offset")},
+        **{name: _aligned(tile, antennas, window) for name in ("llr", "probability")},
+        **{name: _aligned(rows, columns) for name in ("weight", "gained", "lost")},
+    )
+    proposal = Proposal(
+        movers=np.empty(devices, np.int64),
+        count=np.zeros(1, np.int64),
+        steps=_aligned(devices, 2, columns),
+        variance=_aligned(devices, columns),
+        q_old=_aligned(rows, columns),
+        q_new=_aligned(rows, columns),
+        image=_aligned(2 * length, columns),
+        columns=_aligned(3, columns),
+    )
+    return large, scratch, proposal
+
+
+def _squared_moduli(pilots: Array) -> Array:
+    real, imaginary = np.split(pilots[:, 0], 2, axis=1)
+    return real**2 + imaginary**2
+
+
+@kernel
+def _normalise_pilots(source: Array, pilots: Array, norms: Array) -> bool:
+    """Fill `pilots` and `norms` from Φ (L, N), and say whether each pilot has a constant modulus."""
+    length, devices = source.shape
+    constant_modulus = True
+    for n in range(devices):
+        total, peak = 0.0, 0.0
+        for row in range(length):
+            power = np.float64(source[row, n].real) ** 2 + np.float64(source[row, n].imag) ** 2
+            total, peak = total + power, max(peak, power)
+        constant_modulus &= peak * length <= total * (1 + _SAME_MODULUS)
+        norms[n] = np.sqrt(total)
+        # Norms that differ by rounding alone are made equal, so that their devices share work.
+        if abs(norms[n] - norms[0]) <= norms[0] * _SAME_MODULUS / 4:
+            norms[n] = norms[0]
+        inverse = 1 / norms[n]
+        for row in range(length):
+            real, imaginary = source[row, n].real * inverse, source[row, n].imag * inverse
+            pilots[n, 0, row], pilots[n, 0, length + row] = real, imaginary
+            pilots[n, 1, row], pilots[n, 1, length + row] = -imaginary, real
+    return constant_modulus
+
+
+@kernel
+def read_channels(mean: Array, scale: Array, devices: Array, places: Array, channels: Array) -> None:
+    """Write ĥ of `devices`, in the user's units, to rows `places` of `channels` (·, T, M)."""
+    _, window, antennas = channels.shape
+    for i, n in enumerate(devices):
+        row, unit = channels[places[i]], f32(scale[n])
+        for m in range(antennas):
+            real, imaginary = mean[n, 0, m * window :], mean[n, 1, m * window :]
+            for t in range(window):
+                row[t, m] = complex(real[t] * unit, imaginary[t] * unit)

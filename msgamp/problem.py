@@ -1,0 +1,93 @@
+"""What an estimator is given, and what it gives back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from msgamp.traffic import Traffic
+
+Array = NDArray[Any]
+
+#: Called after each iteration with `rows`, the node updates so far and the flops so far.
+#: `rows(devices)` gives the present channel estimates of those devices, (len(devices), T, M).
+Observer = Callable[[Callable[[Array], Array], int, float], None]
+
+
+def _ignore(rows: Callable[[Array], Array], node_updates: int, flops: float) -> None:
+    """The observer of a problem that nobody traces."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """One window of Y = ΦH + W, equation (2), and what the receiver believes about it.
+
+    Attributes:
+        y: Received signal, (L, T, M) complex64.
+        pilots: Φ, (L, N) complex64.
+        noise_var: σ².
+        activity: ρ, each device's probability of being active in a symbol interval, (N,).
+        gain: β, each device's mean channel power, (N,).
+        traffic: How activity is tied together over time.
+        threshold: The activity above which a device is declared active.
+        support: The true activity ξ, (N, T) bool. Only oracles get it.
+        observe: An iterative estimator calls this after each iteration, to be traced.
+    """
+
+    y: Array
+    pilots: Array
+    noise_var: float
+    activity: Array
+    gain: Array
+    traffic: Traffic
+    threshold: float = 0.9
+    support: Array | None = None
+    observe: Observer = _ignore
+
+    @property
+    def shape(self) -> tuple[int, int, int, int]:
+        """(N, L, T, M)."""
+        length, window, antennas = self.y.shape
+        return self.pilots.shape[1], length, window, antennas
+
+    def true_support(self) -> Array:
+        """The true activity, for an estimator that cannot work without it."""
+        if self.support is None:
+            raise ValueError("an oracle needs the true activity: pass support=, an (N, T) array of booleans")
+        return self.support
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """An estimator's answer.
+
+    Attributes:
+        channels: Ĥ, (N, T, M) complex.
+        activity: Probability that each device is active in each interval, (N, T), in [0, 1].
+        iterations: Iterations run.
+        node_updates: Devices whose beliefs were updated, summed over the run.
+        flops: Real floating-point operations; see `msgamp.cost`.
+        threshold: The threshold behind `active`.
+        learned: Values found for the parameters that were given as None.
+    """
+
+    channels: Array
+    activity: Array
+    iterations: int = 1
+    node_updates: int = 0
+    flops: float = 0.0
+    threshold: float = 0.9
+    learned: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def active(self) -> NDArray[np.bool_]:
+        """The decisions, (N, T)."""
+        return self.activity > self.threshold
+
+
+#: A function of a `Problem` and keyword options.
+Estimator = Callable[..., Estimate]

@@ -1,0 +1,49 @@
+"""One calling convention for built-in sparsity updates and users' own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from msgamp.cost import sparsity_flops
+from msgamp.kernels.sparsity import Prior, update_sparsity
+from msgamp.problem import Array, Problem
+
+#: A user's update: (llr (B, T, M), devices (B,), problem) → probabilities (B, T) or (B, T, M).
+SparsityFunction = Callable[[Array, Array, Problem], Array]
+
+
+class SparsityUpdate:
+    """A sparsity update, by name or as a function, bound to a problem.
+
+    Attributes:
+        prior: What the compiled updates need; None for a user's function.
+        flops: The cost per device.
+    """
+
+    def __init__(self, rule: str | SparsityFunction, problem: Problem) -> None:
+        _, length, window, antennas = problem.shape
+        self._rule, self._problem = rule, problem
+        self.prior = Prior.of(rule, problem) if isinstance(rule, str) else None
+        self.flops = sparsity_flops(
+            rule, length=length, window=window, antennas=antennas, synchronous=problem.traffic.synchronous
+        )
+
+    def __call__(self, devices: Array, llr: Array, probability: Array, activity: Array) -> None:
+        """From `llr` (B, M, T) fill `probability` (B, M, T) and the rows `devices` of `activity` (N, T)."""
+        if isinstance(self._rule, str):
+            assert self.prior is not None
+            update_sparsity(self.prior, devices, llr, probability, activity)
+            return
+        given = llr[: len(devices)].transpose(0, 2, 1).astype(np.float64)
+        result = np.asarray(self._rule(given, devices.copy(), self._problem))
+        if result.shape not in (given.shape, given.shape[:2]):
+            raise ValueError(
+                f"a sparsity update must return shape {given.shape[:2]} or {given.shape}, not {result.shape}"
+            )
+        if (result < 0).any() or (result > 1).any():
+            raise ValueError("a sparsity update must return probabilities, from 0 to 1")
+        result = np.atleast_3d(result)
+        probability[: len(devices)] = result.transpose(0, 2, 1)
+        activity[devices] = result.mean(axis=2)
