@@ -1,0 +1,16 @@
+"""Activity detection and channel estimation for grant-free massive access.
+
+MSGAMP is from R. B. Di Renna and R. C. de Lamare, "Dynamic message scheduling with activity-aware
+residual belief propagation for asynchronous mMTC systems", arXiv:2103.04486, 2021. Equation and line
+numbers in this package are that paper's.
+"""
+
+from msgamp.algorithms import ALGORITHMS
+from msgamp.api import estimate
+from msgamp.problem import Estimate, Problem
+from msgamp.receiver import Frame, receive
+from msgamp.scenario import Draw, Scenario
+from msgamp.schedulers import Beliefs
+
+__version__ = "0.1.0"
+__all__ = ["ALGORITHMS", "Beliefs", "Draw", "Estimate", "Frame", "Problem", "Scenario", "estimate", "receive"]

@@ -7,6 +7,7 @@ A real addition, multiplication, division, exp or log is one flop; a complex mul
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache
 
 
 def sparsity_flops(sparsity: object, *, length: int, window: int, antennas: int, synchronous: bool) -> int:
@@ -29,9 +30,8 @@ class UnitCosts:
     block: int
 
     @classmethod
-    def of(
-        cls, *, length: int, columns: int, sparsity: int, constant_modulus: bool, adaptive: bool
-    ) -> UnitCosts:
+    @cache
+    def of(cls, *, length: int, columns: int, sparsity: int, constant_modulus: bool, adaptive: bool) -> UnitCosts:
         """The costs for L = `length` and C = T·M = `columns`, given the flops of the sparsity update."""
         rows = 1 if constant_modulus else length
         return cls(

@@ -8,7 +8,9 @@ from itertools import islice
 import numpy as np
 
 from msgamp.cost import UnitCosts
-from msgamp.kernels import beliefs, commit
+from msgamp.kernels import blocks as kernels
+from msgamp.kernels.blocks import COMMIT, PROPOSE
+from msgamp.kernels.commit import ADAPTIVE
 from msgamp.kernels.state import Workspace, read_channels
 from msgamp.problem import Array, Estimate, Problem
 from msgamp.schedulers import SCHEDULERS, Beliefs, Pass, Scheduler
@@ -56,10 +58,10 @@ def _iterations(passes: Iterator[Pass], unit: str) -> Iterator[Blocks]:
         if isinstance(one_pass, np.ndarray) and one_pass.ndim == 2 and one_pass.size:
             blocks = one_pass
         else:
-            blocks = [np.asarray(block) for block in one_pass]
-            if any(block.ndim != 1 for block in blocks):
-                raise ValueError("a scheduler must yield a list of blocks, each a list of device indices")
-            blocks = [block for block in blocks if len(block)]
+            try:
+                blocks = [block for block in one_pass if len(block)]
+            except TypeError:
+                raise ValueError("a scheduler must yield a list of blocks, each a list of devices") from None
         empty = 0 if len(blocks) else empty + 1
         if empty > _MOST_EMPTY_PASSES:
             return  # The beliefs cannot change any more, so neither will the scheduler's answer.
@@ -76,9 +78,9 @@ class _Engine:
         devices, length, window, antennas = problem.shape
         self._problem = problem
         self._sparsity = SparsityUpdate(sparsity, problem)
-        self._damping = commit.ADAPTIVE if damping == "adaptive" else float(damping)
+        self._damping = ADAPTIVE if damping == "adaptive" else float(damping)
         # A user's sparsity update sees a whole block at once, so that it may tie devices together.
-        tile = devices if self._sparsity.prior is None else min(_TILE, devices)
+        tile = min(_TILE, devices) if self._sparsity.compiled else devices
         self._workspace = room = Workspace(problem, tile=tile, oracle=sparsity == "oracle")
         self._state = state = room.state
         self._arrays = (state, room.tile, room.proposal)
@@ -90,6 +92,7 @@ class _Engine:
             adaptive=damping == "adaptive",
         )
         self._everyone = np.arange(devices)
+        self._one_block = np.array([devices])
         self._last_block = np.empty(devices, np.int64)
         self._proposed_for_everyone = False
         self.node_updates, self.flops = 0, 0.0
@@ -102,25 +105,24 @@ class _Engine:
 
     def look_at_everyone(self) -> None:
         """Compute all beliefs and commit none."""
-        self._propose(self._everyone)
+        self._run(self._everyone, self._one_block, PROPOSE)
         self._proposed_for_everyone = True
         self.node_updates += len(self._everyone)
         self.flops += len(self._everyone) * self._costs.belief
 
     def update(self, blocks: Blocks) -> float:
         """Update the blocks in turn. Returns (18) if that updated every device once, else infinity."""
-        population, updated = len(self._everyone), []
         self._state.progress.fill(0)
-        total = 0
-        for first in range(0, len(blocks), _BLOCKS_PER_CALL):
-            devices, sizes = self._pack(blocks[first : first + _BLOCKS_PER_CALL])
-            self._update_packed(devices, sizes)
-            total += len(devices)
-            if total <= population:
-                updated.append(devices)
-        if total != population or (len(blocks) > 1 and len(np.unique(np.concatenate(updated))) < total):
-            return np.inf
-        return commit.relative_change(self._state.progress, self._problem.y.shape[2])
+        if len(blocks) == 1 and blocks[0] is self.beliefs.everyone:
+            self._update_packed(self._everyone, self._one_block)
+        else:
+            before = self.node_updates
+            for first in range(0, len(blocks), _BLOCKS_PER_CALL):
+                self._update_packed(*self._pack(blocks[first : first + _BLOCKS_PER_CALL]))
+            population = len(self._everyone)
+            if self.node_updates - before != population or len(np.unique(np.concatenate(blocks))) < population:
+                return np.inf
+        return kernels.relative_change(self._state.progress, self._problem.y.shape[2])
 
     def rows(self, devices: Array) -> Array:
         """ĥ of some devices, (len(devices), T, M)."""
@@ -147,15 +149,15 @@ class _Engine:
 
     def _pack(self, blocks: Blocks) -> tuple[Array, Array]:
         """The blocks end to end, and their sizes."""
-        if len(blocks) == 1 and blocks[0] is self.beliefs.everyone:
-            return self._everyone, np.array([len(self._everyone)])
         if isinstance(blocks, np.ndarray):
-            devices, sizes = blocks.flatten(), np.full(len(blocks), blocks.shape[1])
+            devices, sizes = blocks.flatten(), np.array([blocks.shape[1]] * len(blocks))
         else:
             devices, sizes = np.concatenate(blocks), np.array([len(block) for block in blocks])
         population = len(self._everyone)
-        if devices.dtype.kind not in "iu" or not commit.are_blocks(
-            devices := devices.astype(np.int64, copy=False), sizes, self._last_block
+        if not (
+            devices.ndim == 1
+            and devices.dtype.kind in "iu"
+            and kernels.are_blocks(devices := devices.astype(np.int64, copy=False), sizes, self._last_block)
         ):
             raise ValueError(f"a scheduler's block must hold distinct device indices from 0 to {population - 1}")
         return devices, sizes
@@ -165,29 +167,24 @@ class _Engine:
         self.node_updates += len(devices)
         self.flops += len(devices) * costs.device + len(sizes) * costs.block
         reuse, self._proposed_for_everyone = self._proposed_for_everyone and devices is self._everyone, False
-        if reuse:
-            commit.commit(*self._arrays, devices, self._damping)
-            return
-        self.flops += len(devices) * costs.belief
-        if self._sparsity.prior is not None:
-            commit.update_blocks(*self._arrays, self._sparsity.prior, devices, sizes, self._damping)
+        if not reuse:
+            self.flops += len(devices) * costs.belief
+        self._run(devices, sizes, COMMIT if reuse else PROPOSE | COMMIT)
+
+    def _run(self, devices: Array, sizes: Array, halves: int) -> None:
+        state, tile, _ = arrays = self._arrays
+        prior = self._sparsity.prior
+        if self._sparsity.compiled or halves == COMMIT:
+            kernels.update_blocks(*arrays, prior, devices, sizes, self._damping, halves)
             return
         for block in np.split(devices, sizes.cumsum()[:-1]):
-            self._propose(block)
-            commit.commit(*self._arrays, block, self._damping)
-
-    def _propose(self, block: Array) -> None:
-        state, tile, proposal = self._arrays
-        if self._sparsity.prior is not None:
-            commit.propose(state, tile, proposal, self._sparsity.prior, block)
-            return
-        beliefs.begin_block(state, tile, proposal)
-        beliefs.weigh_evidence(state, tile, block)
-        self._sparsity(block, tile.llr, tile.probability, state.activity)
-        beliefs.denoise(state, tile, proposal, block, 0)
+            kernels.before_sparsity(*arrays, block)
+            self._sparsity(block, tile.llr, tile.probability, state.activity)
+            kernels.after_sparsity(*arrays, block)
+            kernels.update_blocks(*arrays, prior, block, np.array([len(block)]), self._damping, halves & COMMIT)
 
 
 def _read_only(array: Array) -> Array:
     view = array.view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,15 @@ from msgamp.traffic import Traffic
 
 Array = NDArray[Any]
 
+#: The thresholds at which every trial also counts its misses and false alarms.
+ROC_THRESHOLDS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.97, 0.99, 0.997, 0.999)
+
 #: Called after each iteration with `rows`, the node updates so far and the flops so far.
 #: `rows(devices)` gives the present channel estimates of those devices, (len(devices), T, M).
 Observer = Callable[[Callable[[Array], Array], int, float], None]
 
 
-def _ignore(rows: Callable[[Array], Array], node_updates: int, flops: float) -> None:
+def ignore(rows: Callable[[Array], Array], node_updates: int, flops: float) -> None:
     """The observer of a problem that nobody traces."""
 
 
@@ -46,13 +49,32 @@ class Problem:
     traffic: Traffic
     threshold: float = 0.9
     support: Array | None = None
-    observe: Observer = _ignore
+    observe: Observer = ignore
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
         """(N, L, T, M)."""
         length, window, antennas = self.y.shape
         return self.pilots.shape[1], length, window, antennas
+
+    @property
+    def pilot_energies(self) -> Array:
+        """‖φ_n‖², (N,)."""
+        return np.sum(self.pilots.real**2 + self.pilots.imag**2, axis=0, dtype=np.float64)
+
+    @property
+    def power(self) -> float:
+        """The mean of |y|²."""
+        return float(np.mean(self.y.real**2 + self.y.imag**2, dtype=np.float64))
+
+    @property
+    def rounding_noise(self) -> float:
+        """The least σ² that float32 arithmetic on y can honour: 110 dB below the signal."""
+        return 1e-11 * (self.power or 1e-9)
+
+    def above_rounding(self) -> Problem:
+        """This problem, with σ² raised to `rounding_noise` if it is below."""
+        return replace(self, noise_var=max(self.noise_var, self.rounding_noise))
 
     def true_support(self) -> Array:
         """The true activity, for an estimator that cannot work without it."""

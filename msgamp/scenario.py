@@ -66,8 +66,7 @@ class Scenario:
         (32, 96, 2)
         """
         for_pilots, for_traffic, for_fading, for_noise, for_gains = (
-            np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(trial, stream)))
-            for stream in range(5)
+            np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(trial, stream))) for stream in range(5)
         )
         pilots = self._pilots(for_pilots)
         gain = self._gains(for_gains)

@@ -11,8 +11,6 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
-import numpy as np
-
 from msgamp.problem import Array
 
 #: The share of the devices in RBP's group: the paper's typical activity.

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from msgamp.cost import sparsity_flops
-from msgamp.kernels.sparsity import Prior, update_sparsity
+from msgamp.kernels.sparsity import Prior, apply_sparsity
 from msgamp.problem import Array, Problem
 
 #: A user's update: (llr (B, T, M), devices (B,), problem) → probabilities (B, T) or (B, T, M).
@@ -18,14 +18,16 @@ class SparsityUpdate:
     """A sparsity update, by name or as a function, bound to a problem.
 
     Attributes:
-        prior: What the compiled updates need; None for a user's function.
+        compiled: Whether it is a built-in one, which kernels can run.
+        prior: What those need.
         flops: The cost per device.
     """
 
     def __init__(self, rule: str | SparsityFunction, problem: Problem) -> None:
         _, length, window, antennas = problem.shape
         self._rule, self._problem = rule, problem
-        self.prior = Prior.of(rule, problem) if isinstance(rule, str) else None
+        self.compiled = isinstance(rule, str)
+        self.prior = Prior.of(rule if isinstance(rule, str) else "none", problem)
         self.flops = sparsity_flops(
             rule, length=length, window=window, antennas=antennas, synchronous=problem.traffic.synchronous
         )
@@ -33,8 +35,7 @@ class SparsityUpdate:
     def __call__(self, devices: Array, llr: Array, probability: Array, activity: Array) -> None:
         """From `llr` (B, M, T) fill `probability` (B, M, T) and the rows `devices` of `activity` (N, T)."""
         if isinstance(self._rule, str):
-            assert self.prior is not None
-            update_sparsity(self.prior, devices, llr, probability, activity)
+            apply_sparsity(self.prior, devices, llr, probability, activity)
             return
         given = llr[: len(devices)].transpose(0, 2, 1).astype(np.float64)
         result = np.asarray(self._rule(given, devices.copy(), self._problem))

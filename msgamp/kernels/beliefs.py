@@ -6,12 +6,12 @@ import numpy as np
 
 from msgamp.kernels.blas import multiply
 from msgamp.kernels.elementary import f32, log
-from msgamp.kernels.jit import kernel
+from msgamp.kernels.jit import inlined
 from msgamp.kernels.state import Proposal, State, Tile
 from msgamp.problem import Array
 
 
-@kernel
+@inlined
 def begin_block(state: State, tile: Tile, proposal: Proposal) -> None:
     """Lines 10–13, reduced to ŝ = (y − Φĥ + O) / (Qp + σ²); and an empty proposal."""
     rows, columns = state.interference.shape
@@ -28,7 +28,7 @@ def begin_block(state: State, tile: Tile, proposal: Proposal) -> None:
                 tile.score[row, c] = state.innovation[row, c] * weight[c]
 
 
-@kernel
+@inlined
 def gather(source: Array, devices: Array, room: Array) -> None:
     """Copy the rows `devices` of `source` to the top of `room`."""
     width = source.size // len(source)
@@ -38,12 +38,18 @@ def gather(source: Array, devices: Array, room: Array) -> None:
             flat_room[i, k] = flat_source[n, k]
 
 
-@kernel
+@inlined
 def weigh_evidence(state: State, tile: Tile, devices: Array) -> None:
     """Fill the tile with Qr (line 15), r (line 16) and the llr (14) of `devices`."""
     count, columns = len(devices), state.mean.shape[2]
     general = len(state.power) > 0
-    mean, pseudo, precision, shrink, offset = state.mean, tile.pseudo, tile.precision, tile.shrink, tile.offset
+    mean, pseudo, precision, shrink, offset = (
+        state.mean,
+        tile.pseudo,
+        tile.precision,
+        tile.shrink,
+        tile.offset,
+    )
     llr = tile.llr.reshape((len(tile.llr), columns))
     gather(state.pilots, devices, tile.pilots)
     multiply(tile.pilots[:count], tile.score if general else state.innovation, pseudo, False, False)
@@ -70,14 +76,16 @@ def weigh_evidence(state: State, tile: Tile, devices: Array) -> None:
                 for c in range(columns):
                     precision[i, c] = source[c]
         tile.twin[i] = twin
+        # Separate loops: with many arrays in one, LLVM gives up on proving that they do not overlap.
+        for part in range(2):
+            for c in range(columns):
+                pseudo[i, part, c] += mean[n, part, c]
         for c in range(columns):
-            real, imaginary = pseudo[i, 0, c] + mean[n, 0, c], pseudo[i, 1, c] + mean[n, 1, c]
-            pseudo[i, 0, c], pseudo[i, 1, c] = real, imaginary
-            energy = real * real + imaginary * imaginary
+            energy = pseudo[i, 0, c] * pseudo[i, 0, c] + pseudo[i, 1, c] * pseudo[i, 1, c]
             llr[i, c] = offset[twin, c] + energy * precision[twin, c] * shrink[twin, c]
 
 
-@kernel
+@inlined
 def denoise(state: State, tile: Tile, proposal: Proposal, devices: Array, position: int) -> None:
     """Add ĥ⁺ (line 5), v⁺ (line 6) and the residual (20) of `devices` to the proposal.
 
@@ -115,7 +123,7 @@ def denoise(state: State, tile: Tile, proposal: Proposal, devices: Array, positi
     _sum_variances(state, tile, proposal, devices, position)
 
 
-@kernel
+@inlined
 def _sum_variances(state: State, tile: Tile, proposal: Proposal, devices: Array, position: int) -> None:
     """Line 8 for the block alone, before and after: q_old += |Φ|² v and q_new += |Φ|² v⁺."""
     q_old, q_new, old = proposal.q_old, proposal.q_new, state.variance

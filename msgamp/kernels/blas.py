@@ -10,7 +10,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-from msgamp.kernels.jit import kernel
+from msgamp.kernels.jit import inlined
 from msgamp.problem import Array
 
 # Called by name, since code that holds an address cannot be cached.
@@ -36,7 +36,7 @@ def _sgemm(typing_context: Any, arguments: Any) -> Any:
     return types.void(arguments), generate
 
 
-@kernel
+@inlined
 def multiply(left: Array, right: Array, out: Array, transpose: bool, add: bool) -> None:
     """out = left @ right, or leftᵀ @ right with `transpose`; with `add`, out += that.
 

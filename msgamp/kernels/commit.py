@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import numpy as np
-
-from msgamp.kernels.beliefs import begin_block, denoise, gather, weigh_evidence
+from msgamp.kernels.beliefs import gather
 from msgamp.kernels.blas import multiply
 from msgamp.kernels.elementary import f32
-from msgamp.kernels.jit import kernel
-from msgamp.kernels.sparsity import Prior, update_sparsity
+from msgamp.kernels.jit import inlined
 from msgamp.kernels.state import Proposal, State, Tile
 from msgamp.problem import Array
 
@@ -22,7 +19,7 @@ _TINY_MEAN = f32(1e-12)
 _TINY_VARIANCE = f32(1e-20)
 
 
-@kernel
+@inlined
 def _project_steps(state: State, tile: Tile, proposal: Proposal) -> None:
     """Φ (ĥ⁺ − ĥ), over the devices that move."""
     count, image = proposal.count[0], proposal.image
@@ -34,7 +31,7 @@ def _project_steps(state: State, tile: Tile, proposal: Proposal) -> None:
         multiply(tile.pilots[: last - first], proposal.steps[first:last], image, True, first > 0)
 
 
-@kernel
+@inlined
 def _adapt_damping(proposal: Proposal, damping: Array) -> None:
     """Each column's d = min(0.9, 1.2 / λ), with λ = ‖Φ Δ‖² / Σ_n ‖φ_n Δ_n‖² for the steps Δ = ĥ⁺ − ĥ.
 
@@ -55,7 +52,7 @@ def _adapt_damping(proposal: Proposal, damping: Array) -> None:
         damping[c] = min(_LONGEST_STEP, _OVER_RELAXATION * apart[c] / together[c])
 
 
-@kernel
+@inlined
 def _move_devices(state: State, proposal: Proposal, block: Array, damping: Array) -> None:
     """ĥ += d (ĥ⁺ − ĥ) and v += d (v⁺ − v)."""
     mean, variance, progress, steps = state.mean, state.variance, state.progress, proposal.steps
@@ -76,7 +73,7 @@ def _move_devices(state: State, proposal: Proposal, block: Array, damping: Array
             variance[n, c] = _TINY_VARIANCE if value < _TINY_VARIANCE else value
 
 
-@kernel
+@inlined
 def _lies_within_last(state: State, block: Array) -> bool:
     """Whether `block` is a part of the last block whose share of O was remembered."""
     for n in block:  # noqa: SIM110 (Numba compiles no generator expression)
@@ -85,7 +82,7 @@ def _lies_within_last(state: State, block: Array) -> bool:
     return True
 
 
-@kernel
+@inlined
 def _move_interference(
     state: State, tile: Tile, proposal: Proposal, damping: Array, everyone: bool, nested: bool
 ) -> None:
@@ -105,7 +102,7 @@ def _move_interference(
             interference[row, c] = others + last[row, c]
 
 
-@kernel
+@inlined
 def _move_observations(state: State, tile: Tile, image: Array, damping: Array) -> None:
     """O += d (q_new ŝ − O q_old / Qp), line 9 for a block, with y − Φĥ + O kept up to date.
 
@@ -120,7 +117,7 @@ def _move_observations(state: State, tile: Tile, image: Array, damping: Array) -
             innovation[part, c] += change - damping[c] * image[part, c]
 
 
-@kernel
+@inlined
 def _move_observations_for_one(state: State, tile: Tile, proposal: Proposal, device: int) -> None:
     """The same for a single device, whose Φ Δ is so cheap that storing it would double the cost."""
     innovation, onsager, steps = state.innovation, state.onsager, proposal.steps
@@ -135,7 +132,7 @@ def _move_observations_for_one(state: State, tile: Tile, proposal: Proposal, dev
             innovation[part, c] = value + change - of_real * steps[0, 0, c] - of_imaginary * steps[0, 1, c]
 
 
-@kernel
+@inlined
 def _move_observations_remembering(state: State, tile: Tile, image: Array, damping: Array, nested: bool) -> None:
     """The same, but the block's share of O is kept, and a block within the last one takes its part of that.
 
@@ -155,7 +152,7 @@ def _move_observations_remembering(state: State, tile: Tile, image: Array, dampi
             innovation[part, c] = value + change - damping[c] * image[part, c]
 
 
-@kernel
+@inlined
 def commit(state: State, tile: Tile, proposal: Proposal, block: Array, damping: float) -> None:
     """Move the state towards the proposal. A single device cannot overshoot, and is never damped."""
     single, everyone = len(block) == 1, len(block) == len(state.gain)
@@ -179,56 +176,3 @@ def commit(state: State, tile: Tile, proposal: Proposal, block: Array, damping: 
     if remember:
         for n in block:
             state.remembered[n] = state.clock[0]
-
-
-@kernel
-def propose(state: State, tile: Tile, proposal: Proposal, prior: Prior, block: Array) -> None:
-    """Compute the beliefs of `block`, a tile at a time, under a built-in sparsity update."""
-    begin_block(state, tile, proposal)
-    for first in range(0, len(block), len(tile.pilots)):
-        devices = block[first : first + len(tile.pilots)]
-        weigh_evidence(state, tile, devices)
-        update_sparsity(prior, devices, tile.llr, tile.probability, state.activity)
-        denoise(state, tile, proposal, devices, first)
-
-
-@kernel
-def update_blocks(
-    state: State, tile: Tile, proposal: Proposal, prior: Prior, devices: Array, sizes: Array, damping: float
-) -> None:
-    """Propose and commit consecutive blocks of `devices`, with no return to Python between them."""
-    first = 0
-    for size in sizes:
-        block = devices[first : first + size]
-        propose(state, tile, proposal, prior, block)
-        commit(state, tile, proposal, block, damping)
-        first += size
-
-
-@kernel
-def are_blocks(devices: Array, sizes: Array, last_block: Array) -> bool:
-    """Whether every index names a device, and none stands twice in a block: kernels check no bounds.
-
-    `last_block` (N,) receives the last block that each device stands in, or −1.
-    """
-    last_block[:] = -1
-    first = 0
-    for block, size in enumerate(sizes):
-        for n in devices[first : first + size]:
-            if not 0 <= n < len(last_block) or last_block[n] == block:
-                return False
-            last_block[n] = block
-        first += size
-    return True
-
-
-@kernel
-def relative_change(progress: Array, antennas: int) -> float:
-    """tol / M of (18), with norms over the window. While an estimate is all zero nothing has converged."""
-    window, total = progress.shape[1] // antennas, 0.0
-    for m in range(antennas):
-        change = size = 0.0
-        for c in range(m * window, (m + 1) * window):
-            change, size = change + progress[0, c], size + progress[1, c]
-        total += np.sqrt(change / size) if size > 0 else np.inf
-    return total / antennas

@@ -8,7 +8,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from msgamp.kernels.jit import kernel
+from msgamp.kernels.jit import inlined
 
 f32 = np.float32
 _LN2 = f32(np.log(2))
@@ -30,7 +30,7 @@ _bits_of = _reinterpret(types.float32, types.int32)
 _float_of = _reinterpret(types.int32, types.float32)
 
 
-@kernel
+@inlined
 def exp(x: np.float32) -> np.float32:
     """e^x for |x| ≤ 80, with a relative error below 1e-5."""
     power = np.floor(x * f32(1 / _LN2) + f32(0.5))
@@ -40,7 +40,7 @@ def exp(x: np.float32) -> np.float32:
     return series * _float_of(np.int32((np.int32(power) + 127) << _MANTISSA_BITS))
 
 
-@kernel
+@inlined
 def log(x: np.float32) -> np.float32:
     """ln x for positive, normal x, with an error below 3e-7 · max(1, |ln x|)."""
     bits = _bits_of(x)
@@ -52,7 +52,7 @@ def log(x: np.float32) -> np.float32:
     return f32(power) * _LN2 + ratio * series
 
 
-@kernel
+@inlined
 def logistic(x: np.float32) -> np.float32:
     """1 / (1 + e^−x), equation (17). Exactly 0 below x = −30, which keeps denormals out of its products."""
     clipped = f32(-30) if x < f32(-30) else (f32(30) if x > f32(30) else x)

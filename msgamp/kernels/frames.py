@@ -9,21 +9,26 @@ Everything is float64, and in the log domain where need be: evidence reaches 1e1
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from msgamp.kernels.jit import kernel
+from msgamp.kernels.elementary import exp, f32
+from msgamp.kernels.jit import inlined
 from msgamp.problem import Array
 
 #: A start is dropped if the signal makes it this much less likely than it was a priori. No start's
 #: posterior exceeds its weight, so every probability is right to within (T + L + G) · q · DROPPED_ODDS.
 DROPPED_ODDS = 1e-4
 _LOG_DROPPED_ODDS = math.log(DROPPED_ODDS)
+#: So is a start whose likeliest set of frames is this far behind the likeliest of all.
+OUTDONE_NATS = 20.0
 # A term this many nats below another is lost in the float32 result.
 _UNSEEN = 17.0
-_LOG_LARGEST = 700.0
+_MOST_PLAIN_STARTS = 1000
 _TINY = 1e-20  # smaller probabilities would become float32 denormals
+_LOG_TINY = math.log(_TINY) - 1
 
 
 class FrameScratch(NamedTuple):
@@ -40,13 +45,17 @@ class FrameScratch(NamedTuple):
 
 
 def frame_scratch(window: int, period: int) -> FrameScratch:
+    room = np.zeros((7, window + 2 * period))
+    return FrameScratch(_spans(window, period), room[0], room[1], room[2].view(np.int64), *room[3:])
+
+
+@lru_cache(maxsize=8)
+def _spans(window: int, period: int) -> Array:
     starts = np.arange(1.0 - period, window)
-    span = np.minimum(starts + period, window) - np.maximum(starts, 0)
-    prefix, odds, *rest = np.zeros((6, window + 2 * period))
-    return FrameScratch(span, prefix, odds, np.zeros(len(odds), np.int64), *rest)
+    return np.minimum(starts + period, window) - np.maximum(starts, 0)
 
 
-@kernel
+@inlined
 def _plus(first: float, second: float, in_logs: bool) -> float:
     if not in_logs:
         return first + second
@@ -54,38 +63,60 @@ def _plus(first: float, second: float, in_logs: bool) -> float:
     return high if gap > _UNSEEN else high + math.log(1.0 + math.exp(-gap))
 
 
-@kernel
+@inlined
 def _times(first: float, second: float, in_logs: bool) -> float:
     return first + second if in_logs else first * second
 
 
-@kernel
+@inlined
 def _weigh_starts(
     evidence: Array, log_start: float, log_stay: float, length: int, period: int, scratch: FrameScratch
-) -> tuple[int, float]:
-    """List the starts worth keeping and their log weights. Returns their count, and the highest."""
+) -> bool:
+    """Fill `scratch.odds` with each start's log weight, and say whether any is above 0."""
     window, odds = len(evidence), scratch.odds
     # The sums are padded on both sides, so that a cut frame is a difference like any other.
     prefix, inside, beyond = scratch.prefix, scratch.prefix[period:], scratch.prefix[period + window :]
     total = 0.0
-    for t in range(window):
-        total += evidence[t]
-        inside[t] = total
+    for t in range(0, window - 1, 2):  # in pairs, which halves the chain of dependent additions
+        first = np.float64(evidence[np.uint64(t)])
+        inside[np.uint64(t)] = total + first
+        total += first + evidence[np.uint64(t + 1)]
+        inside[np.uint64(t + 1)] = total
+    if window % 2:
+        total += evidence[window - 1]
+        inside[window - 1] = total
     for t in range(length):
         beyond[t] = total
     later = prefix[length:]
+    sends = False
     for k in range(len(scratch.span)):
         # Silence would have paid 1 − q for each interval that the frame's period covers.
-        odds[k] = later[k] - prefix[k] - scratch.span[k] * log_stay
-    count, highest = 0, -np.inf
-    for k in range(len(scratch.span)):
-        if odds[k] > _LOG_DROPPED_ODDS:
-            scratch.starts[count], scratch.weights[count] = k + 1 - period, odds[k] + log_start
-            count, highest = count + 1, max(highest, odds[k] + log_start)
-    return count, highest
+        odds[k] = log_start + later[k] - prefix[k] - scratch.span[k] * log_stay
+        sends |= odds[k] > 0
+    return sends
 
 
-@kernel
+@inlined
+def _drop_outdone(period: int, scratch: FrameScratch) -> None:
+    """Drop the starts whose best set is far behind the best of all: the recursion with max for sum."""
+    odds, before, after = scratch.odds, scratch.before, scratch.after
+    count = len(scratch.span)
+    before[:period] = after[count : count + period] = 0.0
+    best_before = best_after = 0.0
+    for k in range(count):
+        forward, backward = np.uint64(k), np.uint64(count - 1 - k)
+        with_start = odds[forward] + before[forward]
+        best_before = with_start if with_start > best_before else best_before
+        before[np.uint64(k + period)] = best_before
+        with_start = odds[backward] + after[np.uint64(count - 1 - k + period)]
+        best_after = with_start if with_start > best_after else best_after
+        after[backward] = best_after
+    following = after[period:]
+    for k in range(count):
+        odds[k] = odds[k] if odds[k] + before[k] + following[k] > best_before - OUTDONE_NATS else -np.inf
+
+
+@inlined
 def start_posterior(
     evidence: Array, log_start: float, log_stay: float, length: int, period: int, scratch: FrameScratch
 ) -> int:
@@ -93,15 +124,22 @@ def start_posterior(
 
     `evidence` (T,) is the llr summed over antennas; `log_start` is ln q and `log_stay` ln(1 − q).
     """
-    count, highest = _weigh_starts(evidence, log_start, log_stay, length, period, scratch)
+    sends = _weigh_starts(evidence, log_start, log_stay, length, period, scratch)
+    if sends:
+        _drop_outdone(period, scratch)
     starts, weights, posterior = scratch.starts, scratch.weights, scratch.posterior
     before, after = scratch.before, scratch.after
-    # The sum over all sets is below (1 + e^highest)^count. For a silent device that fits a float64,
-    # and plain numbers save it two logarithms per start.
-    in_logs = count * (max(highest, 0.0) + 1) > _LOG_LARGEST
+    count = 0
+    for k in range(len(scratch.span)):
+        if scratch.odds[k] > log_start + _LOG_DROPPED_ODDS:
+            starts[count], weights[count] = k + 1 - period, scratch.odds[k]
+            count += 1
+    # A silent device has weights below 1, so the sum over all its sets is below 2^count and fits a
+    # float64. Plain numbers then save two logarithms per start.
+    in_logs = sends or count > _MOST_PLAIN_STARTS
     if not in_logs:
         for k in range(count):
-            weights[k] = math.exp(weights[k])
+            weights[k] = exp(f32(max(weights[k], _LOG_TINY)))
 
     # before[k] sums the sets drawn from the first k starts, after[k] those from start k on.
     before[0] = after[count] = 0.0 if in_logs else 1.0
@@ -117,16 +155,11 @@ def start_posterior(
             following -= 1
         after[k] = _plus(after[k + 1], _times(weights[k], after[following], in_logs), in_logs)
         joint = _times(posterior[k], after[following], in_logs)
-        if not in_logs:
-            posterior[k] = joint / before[count]
-        elif joint - before[count] > log_start - _UNSEEN:
-            posterior[k] = math.exp(joint - before[count])
-        else:
-            posterior[k] = 0
+        posterior[k] = exp(f32(max(joint - before[count], _LOG_TINY))) if in_logs else joint / before[count]
     return count
 
 
-@kernel
+@inlined
 def cover(count: int, length: int, scratch: FrameScratch, activity: Array) -> None:
     """Set `activity` (T,) to the summed posterior of the frames that cover each interval."""
     for t in range(len(activity)):

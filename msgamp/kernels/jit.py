@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 
@@ -42,7 +42,7 @@ def _cache_folder() -> str | None:
 
 
 def kernel(function: Function) -> Function:
-    """Compile `function` on first use, and keep the result for later processes.
+    """Compile `function` on its first call from Python, and keep the result for later processes.
 
     Numba's memory manager is off: a kernel cannot allocate, and pays for no reference counts.
     """
@@ -52,3 +52,23 @@ def kernel(function: Function) -> Function:
         return numba.njit(function, cache=bool(folder), **_OPTIONS)
     finally:
         numba.config.CACHE_DIR = users_folder
+
+
+def inlined(function: Function) -> Function:
+    """A part of kernels, which Python cannot call. Leaving out the wrappers saves compile time."""
+    return numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+
+
+def fixed_types(compiled: Function) -> Function:
+    """`compiled` without Numba's look-up of argument types, which takes longer than updating a device.
+
+    Every call must pass the types and layouts of the first.
+    """
+    entry = None
+
+    def call(*arguments: Any) -> Any:
+        nonlocal entry
+        entry = entry or cast(Any, compiled).compile(tuple(map(numba.typeof, arguments)))
+        return entry(*arguments)
+
+    return compiled if numba.config.DISABLE_JIT else cast(Function, call)

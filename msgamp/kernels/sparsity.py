@@ -8,7 +8,7 @@ import numpy as np
 
 from msgamp.kernels.elementary import f32, logistic
 from msgamp.kernels.frames import FrameScratch, cover, frame_scratch, start_posterior
-from msgamp.kernels.jit import kernel
+from msgamp.kernels.jit import inlined, kernel
 from msgamp.problem import Array, Problem
 
 NONE, ANTENNA, WINDOW, FRAME, SYNCHRONOUS_FRAME, ORACLE = range(6)
@@ -29,7 +29,7 @@ class Prior(NamedTuple):
 
     @classmethod
     def of(cls, name: str, problem: Problem) -> Prior:
-        traffic, activity = problem.traffic, problem.activity
+        traffic, activity = problem.traffic, np.asarray(problem.activity, np.float64)
         rule = SYNCHRONOUS_FRAME if name == "frame" and traffic.synchronous else _RULES[name]
         rate = activity if traffic.synchronous else traffic.start_probability(activity)
         period = traffic.frame_length + traffic.guard
@@ -45,7 +45,7 @@ class Prior(NamedTuple):
         )
 
 
-@kernel
+@inlined
 def _each_entry(llr: Array, log_odds: np.float32, probability: Array, activity: Array) -> None:
     """`none`: every entry stands alone; a device's activity is the mean over antennas."""
     antennas, window = llr.shape
@@ -57,7 +57,7 @@ def _each_entry(llr: Array, log_odds: np.float32, probability: Array, activity: 
         activity[t] /= f32(antennas)
 
 
-@kernel
+@inlined
 def _whole_window(llr: Array, log_odds: np.float32, probability: Array, activity: Array) -> None:
     """`window`: (15) as printed. The activity is (17), which leaves out the entry's own llr, and line 19."""
     antennas, window = llr.shape
@@ -73,7 +73,7 @@ def _whole_window(llr: Array, log_odds: np.float32, probability: Array, activity
         activity[t] /= f32(antennas)
 
 
-@kernel
+@inlined
 def _sum(values: Array) -> float:
     total = 0.0
     for t in range(len(values)):
@@ -81,7 +81,7 @@ def _sum(values: Array) -> float:
     return total
 
 
-@kernel
+@inlined
 def _sum_antennas(values: Array, total: Array) -> None:
     for t in range(len(total)):
         total[t] = values[0, t]
@@ -90,7 +90,7 @@ def _sum_antennas(values: Array, total: Array) -> None:
             total[t] += values[m, t]
 
 
-@kernel
+@inlined
 def update_sparsity(prior: Prior, devices: Array, llr: Array, probability: Array, activity: Array) -> None:
     """From `llr` (B, M, T) of `devices`, fill `probability` (B, M, T) and their rows of `activity` (N, T)."""
     _, antennas, window = llr.shape
@@ -121,3 +121,9 @@ def update_sparsity(prior: Prior, devices: Array, llr: Array, probability: Array
         for m in range(antennas):
             for t in range(window):
                 probability[i, m, t] = row[t]
+
+
+@kernel
+def apply_sparsity(prior: Prior, devices: Array, llr: Array, probability: Array, activity: Array) -> None:
+    """`update_sparsity`, for callers in Python."""
+    update_sparsity(prior, devices, llr, probability, activity)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msgamp.kernels.elementary import f32
-from msgamp.kernels.jit import kernel
+from msgamp.kernels.jit import fixed_types, kernel
 from msgamp.problem import Array, Problem
 
 #: A device's mean is left as it is while Σ_c (|ĥ|² + |ĥ⁺|²) / Qr < NEGLIGIBLE · L / N. All such rows
@@ -99,7 +99,8 @@ class Workspace:
         self._large = large
 
         received = problem.gain * norms**2
-        peak = float(np.abs(problem.y).max()) ** 2
+        y = np.array(problem.y, np.complex64, order="C")
+        peak = float(np.abs(y.view(f32)).max()) ** 2
         noise_var = max(problem.noise_var, max(peak, received.max()) / HIGHEST_SNR)
         self.state = state = State(
             pilots=pilots,
@@ -117,15 +118,8 @@ class Workspace:
             negligible=f32(NEGLIGIBLE * min(length / devices, 1)),
             **large,
         )
-        state.mean.fill(0)
-        state.onsager.fill(0)
-        share = problem.true_support()[:, None, :] if oracle else problem.activity.astype(f32)[:, None, None]
-        state.variance.reshape(devices, antennas, window)[:] = share * state.gain[:, None, None]
-        weights = np.full((1, devices), 1 / length, f32) if constant_modulus else state.power.T
-        np.matmul(weights, state.variance, out=state.interference)
-        y = problem.y.transpose(0, 2, 1)
-        for source, target in zip((y.real, y.imag), state.innovation.reshape(2, *y.shape), strict=True):
-            np.multiply(source, noise_var**-0.5, out=target)
+        support = np.array(problem.true_support() if oracle else [[]], bool, order="C")
+        _initialise(state, y, noise_var**-0.5, np.array(problem.activity, f32), support)
 
     def release(self) -> None:
         """Give up the arrays. `state.mean` stays as it is until this thread makes another workspace."""
@@ -139,8 +133,13 @@ def _aligned(*shape: int) -> Array:
     """An empty float32 array that starts on a cache line, so that no vector load straddles two."""
     size = math.prod(shape)
     room = np.empty(size + 16, f32)
-    first = -room.__array_interface__["data"][0] % 64 // 4
+    first = -_address(room) % 64 // 4
     return room[first : first + size].reshape(shape)
+
+
+@kernel
+def _address(array: Array) -> int:
+    return np.int64(array.ctypes.data)
 
 
 def _allocate(
@@ -202,6 +201,36 @@ def _normalise_pilots(source: Array, pilots: Array, norms: Array) -> bool:
             pilots[n, 0, row], pilots[n, 0, length + row] = real, imaginary
             pilots[n, 1, row], pilots[n, 1, length + row] = -imaginary, real
     return constant_modulus
+
+
+@fixed_types
+@kernel
+def _initialise(state: State, y: Array, unit: float, activity: Array, support: Array) -> None:
+    """Line 1. `unit` turns y into units of the noise; `support` is empty but for an oracle."""
+    length, window, antennas = y.shape
+    variance, interference = state.variance, state.interference
+    state.mean.reshape(-1)[:] = 0
+    state.onsager.reshape(-1)[:] = 0
+    interference[:] = 0
+    for n in range(len(variance)):
+        prior = activity[n] * state.gain[n]
+        for c in range(window * antennas):
+            variance[n, c] = prior
+        for m in range(antennas if support.size else 0):
+            for t in range(window):
+                variance[n, m * window + t] = state.gain[n] * support[n, t]
+        for row in range(len(interference)):
+            power = state.power[n, row] if len(state.power) else f32(1 / length)
+            for c in range(window * antennas):
+                interference[row, c] += power * variance[n, c]
+    for row in range(length):
+        for m in range(antennas):
+            real, imaginary = (
+                state.innovation[row, m * window :],
+                state.innovation[length + row, m * window :],
+            )
+            for t in range(window):
+                real[t], imaginary[t] = y[row, t, m].real * unit, y[row, t, m].imag * unit
 
 
 @kernel

@@ -1,0 +1,161 @@
+"""`estimate`: any algorithm on the user's arrays."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from msgamp import checks
+from msgamp.algorithms import ALGORITHMS, OPTION_CHECKS
+from msgamp.learning import learn
+from msgamp.problem import Array, Estimate, Estimator, Problem
+from msgamp.schedulers import Scheduler
+from msgamp.traffic import KINDS, Traffic
+
+
+def estimate(
+    y: ArrayLike,
+    pilots: ArrayLike,
+    noise_var: float | None,
+    algo: str | Estimator = "arbp",
+    *,
+    activity: ArrayLike | None = 0.03,
+    gain: ArrayLike | None = 1.0,
+    traffic: str = "asynchronous",
+    guard: int = 1,
+    threshold: float = 0.9,
+    support: ArrayLike | None = None,
+    iterations: int = 10,
+    damping: float | str | None = None,
+    tolerance: float = 1e-4,
+    **options: str | Scheduler | Any,
+) -> Estimate:
+    """Detect the active devices in one window of Y = ΦH + W, and estimate their channels.
+
+    Args:
+        y: The received signal, (L, T, M), or (L, T) for one antenna. Any units will do.
+        pilots: Φ, (L, N).
+        noise_var: σ², or None to learn it.
+        algo: A name from `msgamp.ALGORITHMS`, or a function of a `Problem`.
+        activity: ρ, a scalar or (N,), or None to learn one value for all devices.
+        gain: β, a scalar or (N,), or None to learn one value for all devices.
+        traffic: "asynchronous" (frames of L intervals) or "synchronous" (activity constant over T).
+        guard: Silent intervals after an asynchronous frame.
+        threshold: The activity above which a device is declared active.
+        support: The true activity, (N, T), which `genie` and the oracles need.
+        iterations: The most iterations to run.
+        damping: A number in (0, 1], "adaptive", or None for the algorithm's default.
+        tolerance: Stop when the relative change (18) falls below this.
+        **options: `scheduler`, `sparsity` (each a name or a function) and `iteration_unit`.
+
+    `iterations`, `damping`, `tolerance` and `iteration_unit` are ignored by algorithms without them.
+
+    >>> from msgamp import Scenario
+    >>> truth = Scenario().draw(seed=1)
+    >>> result = estimate(truth.problem(snr=10).y, truth.pilots, noise_var=0.1)
+    >>> result.channels.shape, bool((result.active == truth.support).all())
+    ((128, 96, 2), True)
+    """
+    estimator = _estimator(algo, {"iterations": iterations, "damping": damping, "tolerance": tolerance}, options)
+    y, pilots = signal_arrays(y, pilots)
+    devices, (length, window, _) = pilots.shape[1], y.shape
+    kind, guard = checks.choice("traffic", traffic, KINDS), checks.whole("guard", guard, low=1)
+    model = Traffic.of(kind, pilot_length=length, window=window, guard=guard)
+    given = {"noise_var": noise_var, "activity": activity, "gain": gain}
+    unknown = [name for name, value in given.items() if value is None]
+    activity = per_device("activity", 0.01 if activity is None else activity, devices)
+    if "activity" not in unknown:
+        model.check_activity("activity", activity.min(), activity.max())
+    noise_var = 1.0 if noise_var is None else checks.number("noise_var", noise_var, 0, ends="(]")
+
+    # Units that are powers of two bring any recording into float32's range, and round nothing.
+    y_unit, pilot_unit = _unit(y), _unit(pilots)
+    channel_unit = y_unit / pilot_unit
+    problem = Problem(
+        y=np.ascontiguousarray(y / y_unit, np.complex64),
+        pilots=np.ascontiguousarray(pilots / pilot_unit, np.complex64),
+        noise_var=noise_var / y_unit**2,
+        activity=activity,
+        gain=per_device("gain", 1.0 if gain is None else gain, devices) / channel_unit**2,
+        traffic=model,
+        threshold=checks.number("threshold", threshold, 0, 1, "()"),
+        support=None if support is None else _support(support, devices, window),
+    )
+    result = learn(estimator, problem.above_rounding(), unknown)
+    units = {"noise_var": y_unit**2, "activity": 1.0, "gain": channel_unit**2}
+    return replace(
+        result,
+        channels=result.channels if channel_unit == 1 else result.channels * channel_unit,
+        threshold=problem.threshold,
+        learned={name: value * units[name] for name, value in result.learned.items()},
+    )
+
+
+def _estimator(algo: str | Estimator, common: dict[str, Any], options: dict[str, Any]) -> Estimator:
+    if callable(algo):
+        return lambda problem: algo(problem, **options)
+    name = checks.choice("algo", algo, ALGORITHMS)
+    algorithm, checked = ALGORITHMS[name], {}
+    for key, value in {**common, **options}.items():
+        if key not in OPTION_CHECKS:
+            raise TypeError(f"unknown option {key!r}: {checks.suggestion(key, OPTION_CHECKS)}")
+        if value is None:
+            continue
+        is_part = key in ("scheduler", "sparsity")
+        checked[key] = value if is_part and callable(value) else OPTION_CHECKS[key](key, value)
+        if is_part and key not in algorithm.defaults and checked[key] != algorithm.fixed.get(key):
+            takers = ", ".join(other for other, entry in ALGORITHMS.items() if key in entry.defaults)
+            raise ValueError(f"{key} does not apply to algo={name}, only to {takers}")
+    return algorithm.bind(algorithm.arguments(name, checked))
+
+
+def finite_array(name: str, values: ArrayLike) -> Array:
+    """`values` as an array that holds finite numbers."""
+    array = np.asarray(values)
+    if array.dtype.kind not in "biufc":
+        raise ValueError(f"{name} must hold numbers, not {array.dtype}")
+    if array.size == 0:
+        raise ValueError(f"{name} is empty: its shape is {array.shape}")
+    finite = np.isfinite(array)
+    if not finite.all():
+        place = np.unravel_index(finite.argmin(), array.shape)
+        raise ValueError(f"{name} holds NaN or infinity, first at index {tuple(map(int, place))}")
+    return array
+
+
+def signal_arrays(y: ArrayLike, pilots: ArrayLike) -> tuple[Array, Array]:
+    """y as (L, T, M) and the pilots as (L, N), both checked."""
+    y, pilots = finite_array("y", y), finite_array("pilots", pilots)
+    if y.ndim not in (2, 3) or pilots.ndim != 2 or len(y) != len(pilots):
+        raise ValueError(f"y must be (L, T, M) and pilots (L, N) with the same L, not {y.shape} and {pilots.shape}")
+    silent = np.flatnonzero(~pilots.any(axis=0))
+    if len(silent):
+        raise ValueError(f"the pilot of device {silent[0]} (counted from 0) is all zero")
+    return np.atleast_3d(y), pilots
+
+
+def per_device(name: str, values: ArrayLike, devices: int) -> Array:
+    """A positive scalar, or a vector with a value per device, as (N,)."""
+    array = np.squeeze(finite_array(name, values))
+    if array.shape not in ((), (devices,)):
+        raise ValueError(f"{name} must be a scalar or have one value per device ({devices}), not {array.shape}")
+    if array.imag.any() or (array.real <= 0).any():
+        raise ValueError(f"{name} must be real and above 0")
+    return np.full(devices, array.real, np.float64)
+
+
+def _support(support: ArrayLike, devices: int, window: int) -> Array:
+    array = finite_array("support", support)
+    if array.shape != (devices, window):
+        raise ValueError(f"support must be (N, T) = {(devices, window)}, not {array.shape}")
+    return array.astype(bool)
+
+
+def _unit(array: Array) -> float:
+    """A power of two near the largest entry, or 1 if that is moderate already."""
+    exponent = math.frexp(float(np.abs(array).max()))[1]
+    return 1.0 if abs(exponent) < 10 else 2.0**exponent

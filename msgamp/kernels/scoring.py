@@ -1,0 +1,43 @@
+"""The sums behind a trial's metrics."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from msgamp.kernels.jit import kernel
+from msgamp.problem import Array
+
+
+@kernel
+def squared_error(estimate: Array, truth: Array, mask: Array) -> float:
+    """Σ |estimate − truth|² over (K, T, M), where `mask` (K, T) is set."""
+    total = 0.0
+    for k in range(mask.shape[0]):
+        for t in range(mask.shape[1]):
+            if mask[k, t]:
+                for m in range(truth.shape[2]):
+                    real = np.float64(estimate[k, t, m].real) - truth[k, t, m].real
+                    imaginary = np.float64(estimate[k, t, m].imag) - truth[k, t, m].imag
+                    total += real * real + imaginary * imaginary
+    return total
+
+
+@kernel
+def row_energies(rows: Array, energies: Array) -> None:
+    """Σ x² along each row of a float32 matrix, in float64."""
+    for n in range(len(rows)):
+        total = 0.0
+        for c in range(rows.shape[1]):
+            total += np.float64(rows[n, c]) * rows[n, c]
+        energies[n] = total
+
+
+@kernel
+def count_above(values: Array, thresholds: Array, counts: Array) -> None:
+    """How many of `values` lie above each of the ascending `thresholds`."""
+    counts[:] = 0
+    for value in values:
+        for k in range(len(thresholds)):
+            if not value > thresholds[k]:
+                break
+            counts[k] += 1

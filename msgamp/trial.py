@@ -1,0 +1,131 @@
+"""One receiver on one draw: run, trace, time and score it."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from msgamp.learning import learn
+from msgamp.metrics import active_error, score
+from msgamp.problem import Array, Estimate, Estimator, Problem
+from msgamp.receiver import cut_windows, find_frames
+from msgamp.scenario import Draw
+
+
+@dataclass(frozen=True, kw_only=True)
+class Receiver:
+    """An estimator, and what it is told.
+
+    Attributes:
+        estimator: A function of the problem alone.
+        threshold: The activity above which a device is declared active.
+        oracle: Whether it gets the true activity.
+        trace_length: How many iterations are traced.
+        noise_error_db: It is told a σ² that is this much too high.
+        activity_factor: It is told this multiple of each ρ_n.
+        unknown: The parameters that it must learn.
+        sliding: (T, Δt) if the draw is a stream to be cut into windows.
+    """
+
+    estimator: Estimator
+    threshold: float = 0.9
+    oracle: bool = False
+    trace_length: int = 10
+    noise_error_db: float = 0.0
+    activity_factor: float = 1.0
+    unknown: tuple[str, ...] = ()
+    sliding: tuple[int, int] | None = None
+
+    def solve(self, problem: Problem) -> Estimate:
+        result = learn(self.estimator, problem, self.unknown)
+        if not isinstance(result, Estimate):
+            raise TypeError(f"an estimator must return a msgamp.Estimate, not {type(result).__name__}")
+        return result if result.threshold == self.threshold else replace(result, threshold=self.threshold)
+
+
+class _Trace:
+    """Error and cost after each iteration, and the CPU time that looking took."""
+
+    def __init__(self, truth: Draw) -> None:
+        self._truth, self.seconds = truth, 0.0
+        self.points: list[tuple[float, int, float]] = []
+
+    def __call__(self, rows: Callable[[Array], Array], node_updates: int, flops: float) -> None:
+        began = time.thread_time()
+        self.points.append((active_error(self._truth, rows(self._truth.senders)), node_updates, flops))
+        self.seconds += time.thread_time() - began
+
+
+def run_trial(truth: Draw, snr: float, receiver: Receiver) -> tuple[Estimate, dict[str, Any]]:
+    """The estimate, and the trial's row of the per-trial table."""
+    trace, exact = _Trace(truth), truth.problem(snr, oracle=receiver.oracle)
+    problem = replace(
+        exact,
+        noise_var=exact.noise_var * 10 ** (receiver.noise_error_db / 10),
+        activity=exact.activity * receiver.activity_factor,
+        threshold=receiver.threshold,
+        observe=exact.observe if receiver.sliding else trace,
+    )
+    began = time.thread_time()
+    with np.errstate(all="ignore"):  # a trial that overflows is counted as diverged
+        result, found = (
+            _slide(problem, receiver, *receiver.sliding) if receiver.sliding else (receiver.solve(problem), set())
+        )
+    seconds = time.thread_time() - began - trace.seconds
+
+    row = score(truth, result, receiver.threshold)
+    sent = set(map(tuple, truth.frames.tolist())) if receiver.sliding else set()
+    # A run that stops early keeps its last values, and every trace ends on the result itself.
+    points = trace.points[:-1][: receiver.trace_length - 1]
+    points += [(row["error"], result.node_updates, result.flops)] * (receiver.trace_length - len(points))
+    errors, node_updates, flops = zip(*points, strict=True)
+    return result, {
+        **row,
+        "frames": len(sent),
+        "frames_missed": len(sent - found),
+        "frames_false": len(found - sent),
+        "iterations": result.iterations,
+        "node_updates": result.node_updates,
+        "flops": result.flops,
+        "seconds": seconds,
+        "trace_error": errors,
+        "trace_node_updates": node_updates,
+        "trace_flops": flops,
+    }
+
+
+def _slide(problem: Problem, receiver: Receiver, window: int, step: int) -> tuple[Estimate, set[tuple[int, ...]]]:
+    """Run the sliding window. The estimate holds the reported frames, and the cost of all windows."""
+    devices, length, duration, antennas = problem.shape
+    costs, broken = [], False
+
+    def solve(offset: int, y: Array) -> Estimate:
+        nonlocal broken
+        support = None if problem.support is None else problem.support[:, offset : offset + window]
+        result = receiver.solve(replace(problem, y=np.ascontiguousarray(y), support=support))
+        costs.append((result.iterations, result.node_updates, result.flops))
+        broken |= not np.isfinite(result.channels.sum() + result.activity.sum())
+        return result
+
+    channels = np.zeros((devices, duration, antennas), np.complex64)
+    activity, found = np.zeros((devices, duration), np.float32), set[tuple[int, ...]]()
+    for frame in find_frames(cut_windows([problem.y], window, step), solve, length, problem.traffic.guard):
+        channels[frame.device, frame.start : frame.start + length] = frame.channels
+        activity[frame.device, frame.start : frame.start + length] = frame.probability
+        found.add((frame.device, frame.start))
+    if broken:  # a window of NaN reports no frame, and must not pass for a silent one
+        channels[:], found = np.nan, set()
+    iterations, node_updates, flops = map(sum, zip(*costs, strict=True))
+    result = Estimate(
+        channels=channels,
+        activity=activity,
+        iterations=iterations,
+        node_updates=node_updates,
+        flops=flops,
+        threshold=receiver.threshold,
+    )
+    return result, found
