@@ -27,6 +27,7 @@ class Algorithm:
         fixed: The arguments that make it this algorithm.
         oracle: Whether it is told the true activity.
         adapts: Whether it takes `damping="adaptive"`.
+        entry_bytes: Roughly its memory per entry of H.
     """
 
     estimator: str
@@ -34,6 +35,7 @@ class Algorithm:
     fixed: Mapping[str, Any] = field(default_factory=dict)
     oracle: bool = False
     adapts: bool = False
+    entry_bytes: int = 96
 
     def arguments(self, name: str, options: Mapping[str, Any]) -> dict[str, Any]:
         """All keyword arguments, with those of `options` that apply. `name` is for messages."""
@@ -57,6 +59,7 @@ def _message_passing(fixed: dict[str, str], **defaults: Any) -> Algorithm:
         fixed,
         oracle=fixed.get("sparsity") == "oracle",
         adapts=True,
+        entry_bytes=24,
     )
 
 
@@ -70,10 +73,10 @@ ALGORITHMS: dict[str, Algorithm] = {
     "msgamp": _message_passing({}, scheduler="arbp", sparsity="frame", iteration_unit="pass"),
     "ohygamp": _message_passing({"scheduler": "parallel", "sparsity": "oracle"}),
     "oarbp": _message_passing({"scheduler": "arbp", "sparsity": "oracle"}, iteration_unit="pass"),
-    "genie": Algorithm("msgamp.baselines.genie:genie", oracle=True),
+    "genie": Algorithm("msgamp.baselines.genie:genie", oracle=True, entry_bytes=12),
     "mmv_amp": Algorithm("msgamp.baselines.mmv_amp:mmv_amp", {**_LOOP, "damping": 0.9}),
     "vamp": Algorithm("msgamp.baselines.vamp:vamp", {**_LOOP, "damping": 0.8, "sparsity": "frame"}),
-    "covariance": Algorithm("msgamp.baselines.covariance:covariance", _LOOP),
+    "covariance": Algorithm("msgamp.baselines.covariance:covariance", _LOOP, entry_bytes=800),
     "somp": Algorithm("msgamp.baselines.somp:somp"),
 }
 

@@ -120,7 +120,7 @@ def _hdf5(path: Path) -> Iterator[Readers]:
             _check(name, (), plain and kind.startswith(_MATLAB_NUMBERS), "a struct, cell, text or sparse array")
             paired = node.dtype.names == ("real", "imag")
             _check(name, node.shape, paired or node.dtype.kind in "biufc", node.dtype)
-            values = np.zeros(0) if node.attrs.get("MATLAB_empty") else np.asarray(node[()])
+            values: Any = np.zeros(0) if node.attrs.get("MATLAB_empty") else np.asarray(node[()])
             # MATLAB writes its column-major arrays with the axes reversed.
             return (values["real"] + 1j * values["imag"] if paired else values).T
 

@@ -60,7 +60,7 @@ class Problem:
     @property
     def pilot_energies(self) -> Array:
         """‖φ_n‖², (N,)."""
-        return np.sum(self.pilots.real**2 + self.pilots.imag**2, axis=0, dtype=np.float64)
+        return (self.pilots.real**2 + self.pilots.imag**2).sum(axis=0, dtype=np.float64)
 
     @property
     def power(self) -> float:

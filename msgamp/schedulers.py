@@ -45,6 +45,7 @@ Scheduler = Callable[[Beliefs], Iterator[Pass]]
 def shrinking(group: Array) -> Pass:
     """Equation (19): the group, then the group without its first, and so on.
 
+    >>> import numpy as np
     >>> [block.tolist() for block in shrinking(np.array([7, 2, 5]))]
     [[7, 2, 5], [2, 5], [5]]
     """

@@ -15,6 +15,10 @@ from scipy.special import expit
 from msgamp.baselines.common import Symbols, energy, settled
 from msgamp.problem import Array, Estimate, Problem
 
+# A rank-one update of Σ⁻¹ multiplies its rounding error by 1 / divisor, which is huge when a strong device
+# is taken out. Below this, and after each sweep, Σ is inverted anew.
+_SAFE_DIVISOR = 1e-2
+
 
 def descend(pilots: Array, y: Array, noise_var: float) -> Iterator[tuple[Array, Array, float]]:
     """Minimise ln det Σ + tr(Σ⁻¹ Y Yᴴ) / W over γ ≥ 0, where Σ = Φ diag(γ) Φᴴ + σ² I.
@@ -30,8 +34,16 @@ def descend(pilots: Array, y: Array, noise_var: float) -> Iterator[tuple[Array, 
     powers = np.zeros((groups, len(columns)))
     inverse = np.tile(identity / noise_var + 0j, (groups, 1, 1))
     flops = 8.0 * groups * width * length**2 * (width > length)
+
+    def refresh(which: Array) -> float:
+        """Invert Σ anew for some symbols, and return the flops."""
+        for group in which:
+            used = powers[group] > 0
+            inverse[group] = (pilots[:, used] * powers[group, used]) @ pilots[:, used].conj().T + noise_var * identity
+        inverse[which] = np.linalg.inv(inverse[which])
+        return 8 * length**2 * (np.count_nonzero(powers[which]) + len(which) * length)
+
     while True:
-        powers = powers.copy()
         for device, pilot in enumerate(columns):
             whitened = (inverse.reshape(-1, length) @ pilot).reshape(groups, length)
             expected = (whitened @ pilot.conj()).real
@@ -40,19 +52,14 @@ def descend(pilots: Array, y: Array, noise_var: float) -> Iterator[tuple[Array, 
             moved = np.flatnonzero(step)
             if len(moved):
                 powers[:, device] += step
-                # Taking out a strong device cancels nearly all of 1 + γq; rounding must not change its sign.
-                weight = step[moved] / np.maximum(1 + step[moved] * expected[moved], 1e-12)
-                vectors = whitened[moved]
+                divisor, vectors = 1 + step[moved] * expected[moved], whitened[moved]
+                weight = step[moved] / np.maximum(divisor, _SAFE_DIVISOR)
                 inverse[moved] -= (weight[:, None] * vectors)[:, :, None] * vectors.conj()[:, None, :]
                 flops += 8 * len(moved) * length**2
-        # Rank-one updates drift at high SNR, so each sweep ends on a fresh inverse.
-        for group, row in enumerate(powers):
-            used = pilots[:, row > 0]
-            inverse[group] = (used * row[row > 0]) @ used.conj().T + noise_var * identity
-        inverse = np.linalg.inv(inverse)
-        flops += 8 * powers.size * length * (length + factor.shape[1] + 1)
-        flops += 8 * length**2 * (np.count_nonzero(powers) + groups * length)
-        yield powers, inverse, flops
+                if divisor.min() < _SAFE_DIVISOR:
+                    flops += refresh(moved[divisor < _SAFE_DIVISOR])
+        flops += 8 * powers.size * length * (length + factor.shape[1] + 1) + refresh(np.arange(groups))
+        yield powers.copy(), inverse, flops
 
 
 def _activity(symbols: Symbols, powers: Array, inverse: Array, noise_var: float) -> Array:

@@ -15,7 +15,7 @@ from msgamp.problem import Array
 def begin_block(state: State, tile: Tile, proposal: Proposal) -> None:
     """Lines 10–13, reduced to ŝ = (y − Φĥ + O) / (Qp + σ²); and an empty proposal."""
     rows, columns = state.interference.shape
-    proposal.count[0] = 0
+    proposal.moving[0] = 0
     for row in range(rows):
         for c in range(columns):
             tile.weight[row, c] = f32(1) / (state.interference[row, c] + f32(1))
@@ -96,7 +96,7 @@ def denoise(state: State, tile: Tile, proposal: Proposal, devices: Array, positi
     steps, variance, activity = proposal.steps, proposal.variance, state.activity
     probability = tile.probability.reshape((len(tile.probability), columns))
     for i, n in enumerate(devices):
-        twin, mover, place = tile.twin[i], proposal.count[0], position + i
+        twin, mover, place = tile.twin[i], proposal.moving[0], position + i
         for c in range(columns):
             share, g = probability[i, c], shrink[twin, c]
             energy = pseudo[i, 0, c] * pseudo[i, 0, c] + pseudo[i, 1, c] * pseudo[i, 1, c]
@@ -115,7 +115,7 @@ def denoise(state: State, tile: Tile, proposal: Proposal, devices: Array, positi
         state.residuals[n] = np.sqrt(residual) * state.scale[n]
         if not size < state.negligible:  # NaN moves too, and so reaches the result
             proposal.movers[mover] = n
-            proposal.count[0] = mover + 1
+            proposal.moving[0] = mover + 1
         detected = False
         for t in range(activity.shape[1]):
             detected |= activity[n, t] > state.threshold

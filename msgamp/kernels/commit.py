@@ -22,7 +22,7 @@ _TINY_VARIANCE = f32(1e-20)
 @inlined
 def _project_steps(state: State, tile: Tile, proposal: Proposal) -> None:
     """Φ (ĥ⁺ − ĥ), over the devices that move."""
-    count, image = proposal.count[0], proposal.image
+    count, image = proposal.moving[0], proposal.image
     if count == 0:
         image[:] = 0
     for first in range(0, count, len(tile.pilots)):
@@ -42,7 +42,7 @@ def _adapt_damping(proposal: Proposal, damping: Array) -> None:
     apart, together = proposal.columns[1], proposal.columns[2]
     for c in range(len(damping)):
         apart[c] = together[c] = _TINY_VARIANCE
-    for k in range(proposal.count[0]):
+    for k in range(proposal.moving[0]):
         for c in range(len(damping)):
             apart[c] += steps[k, 0, c] * steps[k, 0, c] + steps[k, 1, c] * steps[k, 1, c]
     for row in range(len(image)):
@@ -56,7 +56,7 @@ def _adapt_damping(proposal: Proposal, damping: Array) -> None:
 def _move_devices(state: State, proposal: Proposal, block: Array, damping: Array) -> None:
     """ĥ += d (ĥ⁺ − ĥ) and v += d (v⁺ − v)."""
     mean, variance, progress, steps = state.mean, state.variance, state.progress, proposal.steps
-    for k in range(proposal.count[0]):
+    for k in range(proposal.moving[0]):
         n = proposal.movers[k]
         state.nonzero[n] = True
         unit = state.scale[n] ** 2
@@ -121,7 +121,7 @@ def _move_observations(state: State, tile: Tile, image: Array, damping: Array) -
 def _move_observations_for_one(state: State, tile: Tile, proposal: Proposal, device: int) -> None:
     """The same for a single device, whose Φ Δ is so cheap that storing it would double the cost."""
     innovation, onsager, steps = state.innovation, state.onsager, proposal.steps
-    moves = f32(proposal.count[0])
+    moves = f32(proposal.moving[0])
     for part in range(len(innovation)):
         row = part % len(tile.gained)
         of_real, of_imaginary = moves * state.pilots[device, 0, part], moves * state.pilots[device, 1, part]

@@ -7,11 +7,13 @@ import hashlib
 import os
 import tempfile
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from filelock import FileLock
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -68,7 +70,11 @@ def fixed_types(compiled: Function) -> Function:
 
     def call(*arguments: Any) -> Any:
         nonlocal entry
-        entry = entry or cast(Any, compiled).compile(tuple(map(numba.typeof, arguments)))
+        if entry is None:
+            # On a cold machine one worker compiles, and the others load what it leaves.
+            folder = _cache_folder()
+            with FileLock(f"{folder}.lock") if folder else nullcontext():
+                entry = cast(Any, compiled).compile(tuple(map(numba.typeof, arguments)))
         return entry(*arguments)
 
     return compiled if numba.config.DISABLE_JIT else cast(Function, call)

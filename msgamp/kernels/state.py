@@ -75,7 +75,7 @@ class Proposal(NamedTuple):
     """A block's beliefs, between their computation and their commit."""
 
     movers: Array  # the devices whose mean is not negligible, (N,)
-    count: Array  # how many there are, (1,)
+    moving: Array  # how many there are, (1,)
     steps: Array  # their ĥ⁺ − ĥ, (N, 2, C)
     variance: Array  # v⁺ in the block's order, (N, C)
     q_old: Array  # Σ |Φ|² v, (R, C)
@@ -89,6 +89,9 @@ class Workspace:
 
     Fresh pages cost as much as an iteration, so `release` keeps a small workspace for the thread's next run.
     """
+
+    tile: Tile
+    proposal: Proposal
 
     def __init__(self, problem: Problem, *, tile: int, oracle: bool) -> None:
         devices, length, window, antennas = problem.shape
@@ -139,7 +142,7 @@ def _aligned(*shape: int) -> Array:
 
 @kernel
 def _address(array: Array) -> int:
-    return np.int64(array.ctypes.data)
+    return array.ctypes.data
 
 
 def _allocate(
@@ -164,7 +167,7 @@ def _allocate(
     )
     proposal = Proposal(
         movers=np.empty(devices, np.int64),
-        count=np.zeros(1, np.int64),
+        moving=np.zeros(1, np.int64),
         steps=_aligned(devices, 2, columns),
         variance=_aligned(devices, columns),
         q_old=_aligned(rows, columns),

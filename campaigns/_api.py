@@ -1,0 +1,66 @@
+"""Campaigns from Python."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from campaigns._errors import CampaignError, ConfigError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def run_campaign(
+    *overrides: str, config_dir: str | Path | None = None, quiet: bool = False, **settings: Any
+) -> pd.DataFrame:
+    """Run a campaign as `python -m campaigns.run` would, and return a row per cell.
+
+        run_campaign(snr=[0, 4, 8], algo=["gamp", "arbp"], trials=200, campaign="notebook")
+        run_campaign("experiment=paper", "ray.address=auto")
+
+    Args:
+        *overrides: `key=value` words, as on the command line.
+        config_dir: A folder with your own experiments and plug-ins.
+        quiet: Show no progress.
+        **settings: Keys and their values; a list, range or array is a sweep.
+
+    Raises:
+        ConfigError: The request is wrong; nothing was started.
+        CampaignError: A cell failed or the run was cut short. Its `results` hold what there is.
+    """
+    # Imported here so that the package, and with it every command's --help, loads quickly.
+    import pandas as pd
+
+    from campaigns._console import Console
+    from campaigns._driver import execute
+    from campaigns._grid import split_overrides
+    from campaigns._keys import check_known
+    from campaigns._plan import make_plan
+    from campaigns._summary import summary_rows
+
+    given = split_overrides(overrides)
+    for key, value in settings.items():
+        check_known(key)
+        if key in given:
+            raise ConfigError(f"{key} is given twice")
+        given[key] = _plain(value)
+    plan = make_plan(given, [] if config_dir is None else [Path(config_dir)])
+    ending = execute(plan, Console(quiet=quiet))
+    if ending.signal:
+        raise KeyboardInterrupt
+    results = pd.DataFrame(summary_rows(ending.records))
+    failures = [f"{record.name} failed at {record.error}" for record in ending.records if record.error]
+    if ending.error or failures:
+        error = CampaignError(ending.error or failures[0])
+        error.results = results
+        raise error
+    return results
+
+
+def _plain(value: Any) -> Any:
+    """NumPy's scalars as Python's, and any sequence as a list."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return [_plain(item) for item in value] if isinstance(value, Iterable) and not isinstance(value, str) else value

@@ -1,0 +1,43 @@
+"""When a cell has enough trials."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from campaigns._tally import Tally
+
+
+@dataclass(frozen=True, kw_only=True)
+class StopRule:
+    """Stop at the first count from `min_trials` on at which every given target is met, else at `trials`.
+
+    The rule sees trials in their order, so its outcome does not depend on timing.
+    """
+
+    trials: int
+    min_trials: int = 100
+    target_width_db: float | None = None
+    target_error_trials: int | None = None
+
+    @property
+    def targets(self) -> list[str]:
+        return [name for name in ("target_width_db", "target_error_trials") if getattr(self, name) is not None]
+
+    def first_stop(self, prefixes: Tally) -> tuple[int, str] | None:
+        """The index of the first of `prefixes` at which to stop, and the reason."""
+        met = np.full(len(prefixes.trials), bool(self.targets)) & (prefixes.trials >= self.min_trials)
+        if self.target_width_db is not None:
+            from campaigns.intervals import ratio_db  # SciPy is slow to import, and planning needs none
+
+            interval = ratio_db(prefixes, "error", "energy")
+            met &= interval.high - interval.low <= self.target_width_db
+        if self.target_error_trials is not None:
+            met &= prefixes.totals["error_trials"] >= self.target_error_trials
+        stops = np.flatnonzero(met | (prefixes.trials >= self.trials))
+        if not len(stops):
+            return None
+        return int(stops[0]), "+".join(self.targets) if met[stops[0]] else "trials"

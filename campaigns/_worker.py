@@ -1,0 +1,106 @@
+"""What a Ray task does: a range of trials, for several cells that share their draws."""
+
+from __future__ import annotations
+
+import socket
+import time
+import traceback
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from campaigns._cell import Cell
+from msgamp.problem import Array
+
+# The columns that are not counts.
+_REALS = {"error", "energy", "frame_error", "frame_energy", "error_all", "flops", "seconds"}
+_REALS |= {"trace_error", "trace_flops"}
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Trials `start` … `stop` − 1 of some cells, by cell id, and the fingerprint that the driver has of each."""
+
+    cells: dict[str, Cell]
+    codes: dict[str, str]
+    start: int
+    stop: int
+
+
+@dataclass
+class Outcome:
+    """What came of a batch, by cell id.
+
+    Attributes:
+        rows: The per-trial tables. A failed cell's ends before the trial that failed.
+        failures: That trial, and the traceback.
+        seconds: Wall time per trial, the cell's part of the drawing included.
+        other_code: The host's name, if its code is not the driver's. Nothing was computed then.
+    """
+
+    rows: dict[str, dict[str, Array]] = field(default_factory=dict)
+    failures: dict[str, tuple[int, str]] = field(default_factory=dict)
+    seconds: dict[str, float] = field(default_factory=dict)
+    other_code: str | None = None
+
+
+@cache
+def blas_threads() -> Any:
+    """The controller of both BLAS libraries. Threads would compete with other workers, and change the rounding."""
+    import scipy.linalg.cython_blas  # noqa: F401 (it must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def run_batch(batch: Batch) -> Outcome:
+    """Compute a batch. An exception fails its own cell and no other."""
+    if any(cell.code_here() != batch.codes[name] for name, cell in batch.cells.items()):
+        return Outcome(other_code=socket.gethostname())
+    outcome, first = Outcome(), next(iter(batch.cells.values()))
+    receivers: dict[str, Any] = {}
+    rows: dict[str, list[dict[str, Any]]] = {name: [] for name in batch.cells}
+    seconds = dict.fromkeys(batch.cells, 0.0)
+    with blas_threads().limit(limits=1):
+        for trial in range(batch.start, batch.stop):
+            began = time.perf_counter()
+            truth = first.scenario.draw(first.settings["seed"], trial)
+            drawing = (time.perf_counter() - began) / len(batch.cells)
+            for name, cell in batch.cells.items():
+                if name in outcome.failures:
+                    continue
+                try:
+                    if name not in receivers:
+                        receivers[name] = cell.receiver()
+                    row, took = _timed_trial(truth, cell.settings["snr"], receivers[name])
+                except (Exception, SystemExit):
+                    outcome.failures[name] = (trial, traceback.format_exc())
+                else:
+                    rows[name].append({"trial": trial, **row})
+                    seconds[name] += took + drawing
+    for name, table in rows.items():
+        if table:
+            outcome.rows[name] = {
+                column: np.array([row[column] for row in table], np.float64 if column in _REALS else np.int64)
+                for column in table[0]
+            }
+            outcome.seconds[name] = seconds[name] / len(table)
+    return outcome
+
+
+def _timed_trial(truth: Any, snr: float, receiver: Any) -> tuple[dict[str, Any], float]:
+    """A trial's row and wall time. One that made Numba compile or load code is run again, to be timed fairly."""
+    from numba.core import event
+
+    from msgamp.trial import run_trial
+
+    for _ in range(2):
+        compiling: list[float] = []
+        began = time.perf_counter()
+        with event.install_timer("numba:compiler_lock", compiling.append):
+            row = run_trial(truth, snr, receiver)[1]
+        if not compiling:
+            break
+    return row, time.perf_counter() - began

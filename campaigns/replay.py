@@ -1,0 +1,173 @@
+"""Run one stored trial again and look at it: python -m campaigns.replay CAMPAIGN algo=aud snr=10 --worst"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import math
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from campaigns._cell import Cell
+from campaigns._errors import ConfigError, exit_status
+from campaigns._records import FORMAT, Record
+from campaigns._store import Store
+from campaigns._worker import blas_threads
+from msgamp import Draw, Estimate, checks
+
+# How `--by` ranks trials. The excess is the error beyond what the cell's NMSE would give the trial's energy.
+_BADNESS = {
+    "nmse": lambda rows, nmse: rows["diverged"] * 1e300 + rows["error_all"] - nmse * rows["energy"],
+    "aer": lambda rows, nmse: rows["misses"] + rows["false_alarms"],
+}
+_MOST_PICTURE_ROWS = 150
+
+
+def _same(value: Any, text: str) -> bool:
+    try:
+        return float(value) == float(text)
+    except (TypeError, ValueError):
+        return str(value).lower() == text.lower()
+
+
+def _select(store: Store, words: Sequence[str]) -> Record:
+    """The one cell that the `key=value` words pick out."""
+    records = [r for r in store.records(lambda message: print(message, file=sys.stderr)).values() if not r.superseded]
+    keys = {"cell", *(key for record in records for key in record.settings)}
+    matches = records
+    for word in words:
+        key, equals, text = word.partition("=")
+        if not equals or key not in keys:
+            raise ConfigError(f"expected key=value, not {word!r}: {checks.suggestion(key, sorted(keys))}")
+        matches = [record for record in matches if _same({**record.settings, "cell": record.id}.get(key), text)]
+    # "arbp snr=4" also matches "arbp snr=4 M=8"; the one with no further words in its name is meant.
+    typed = {word.partition("=")[0] for word in words}
+    plain = [r for r in matches if {word.partition("=")[0] for word in r.name.split()[1:]} <= typed]
+    for candidates in (matches, plain):
+        if len(candidates) == 1:
+            return candidates[0]
+    names = "; ".join(f"algo={record.name}" for record in (matches or records)[:12])
+    raise ConfigError(f"{len(matches) or 'no'} cells match; choose one, such as: {names}")
+
+
+def _stored_trial(store: Store, record: Record, trial: int | None, by: str) -> tuple[int, float | None]:
+    """The trial to replay, by default the worst, and its stored error if it has one."""
+    from campaigns._parquet import to_rows
+
+    worst: tuple[float, int, float | None] = (-math.inf, trial or 0, None)
+    if trial is None and not record.trials:
+        raise ConfigError(f"{record.name} has no stored trial yet: choose one with --trial")
+    nmse = 10 ** ((record.results.get("nmse_db") or 0) / 10)
+    for rows in map(to_rows, store.tables(record)):
+        badness = _BADNESS[by](rows, nmse) if trial is None else np.where(rows["trial"] == trial, 0, -np.inf)
+        index = badness.argmax()
+        if badness[index] > worst[0]:
+            worst = (badness[index], int(rows["trial"][index]), float(rows["error_all"][index]))
+    return worst[1:]
+
+
+def _draw_activity(truth: Draw, result: Estimate, title: str, path: Path) -> None:
+    from matplotlib.colors import ListedColormap
+    from matplotlib.figure import Figure
+    from matplotlib.patches import Patch
+
+    support, activity = truth.support, np.nan_to_num(result.activity)
+    interest = 2.0 * support.any(axis=1) + activity.max(axis=1)
+    devices = np.sort(np.argsort(-interest, kind="stable")[: np.clip((interest > 0.05).sum(), 1, _MOST_PICTURE_ROWS)])
+    support, declared = support[devices], result.active[devices]
+    colours = {"right": "0.85", "missed": "#0072B2", "false alarm": "#D55E00"}
+    figure = Figure(figsize=(10, 4.5), layout="constrained")
+    panels = figure.subplots(1, 3, sharex=True, sharey=True)
+    style: dict[str, Any] = {"aspect": "auto", "interpolation": "nearest", "vmin": 0}
+    panels[0].imshow(support, cmap="Greys", vmax=1, **style)
+    figure.colorbar(panels[1].imshow(activity[devices], cmap="Greys", vmax=1, **style), ax=panels[1], pad=0.02)
+    verdicts = (support & declared) + 2 * (support & ~declared) + 3 * (declared & ~support)
+    panels[2].imshow(verdicts, cmap=ListedColormap(["white", *colours.values()]), vmax=3, **style)
+    figure.legend(
+        handles=[Patch(color=c, label=name) for name, c in colours.items()], loc="outside lower right", ncols=3
+    )
+    for axes, name in zip(panels, ("true activity", "estimated activity", "decisions"), strict=True):
+        axes.set(title=name, xlabel="symbol interval")
+    every = math.ceil(len(devices) / 25)
+    panels[0].set_yticks(range(0, len(devices), every), map(str, devices[::every]), fontsize=8)
+    panels[0].set_ylabel("device (those that send or are suspected)")
+    figure.suptitle(title, parse_math=False)
+    figure.savefig(path, dpi=130)
+
+
+def _export(truth: Draw, result: Estimate, record: Record, trial: int, stem: Path) -> None:
+    """Under the names that `python -m msgamp` reads."""
+    from scipy import io
+
+    problem = truth.problem(record.settings["snr"])
+    arrays: dict[str, Any] = {
+        "Y": problem.y,
+        "Phi": problem.pilots,
+        "noise_var": problem.noise_var,
+        "rho": problem.activity,
+        "beta": problem.gain,
+        "H": truth.channels,
+        "support": truth.support,
+        "H_hat": result.channels,
+        "activity": result.activity,
+        "trial": trial,
+        "settings": json.dumps(record.settings),
+        "format": FORMAT,
+    }
+    np.savez_compressed(f"{stem}.npz", **arrays)
+    io.savemat(f"{stem}.mat", arrays, do_compression=True, oned_as="column")
+
+
+def _replay(arguments: argparse.Namespace) -> None:
+    from msgamp.trial import run_trial
+
+    store = Store.existing(arguments.campaign)
+    record = _select(store, arguments.cell)
+    if arguments.trial is not None and arguments.trial < 0:
+        raise ConfigError("--trial counts from 0")
+    trial, stored_error = _stored_trial(store, record, arguments.trial, arguments.by)
+    cell = Cell.from_recipe(record.settings, record.recipe)
+    if cell.code not in record.codes:
+        print("The code has changed since this cell was stored; this is the present code's result.", file=sys.stderr)
+    with blas_threads().limit(limits=1):
+        truth = cell.scenario.draw(cell.settings["seed"], trial)
+        result, row = run_trial(truth, cell.settings["snr"], cell.receiver())
+
+    folder = arguments.out or store.folder / "replay"
+    folder.mkdir(parents=True, exist_ok=True)
+    stem = folder / f"{record.id}-trial{trial}"
+    nmse = f"NMSE {10 * math.log10(row['error'] / row['energy']):.2f} dB" if row["error"] else "no error to measure"
+    title = f"{record.name}, trial {trial}: {nmse}, {row['misses']} missed, {row['false_alarms']} false alarms"
+    title += ", diverged" if row["diverged"] else ""
+    _draw_activity(truth, result, title, Path(f"{stem}.png"))
+    _export(truth, result, record, trial, stem)
+    print(title)
+    if stored_error is not None:
+        same = row["error_all"] == stored_error
+        print(
+            "Identical to the stored trial."
+            if same
+            else f"Squared error {row['error_all']:.9g}; stored: {stored_error:.9g}."
+        )
+    print(f"Wrote {stem}.png, .npz and .mat")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="python -m campaigns.replay", description="Run one trial of a cell again.")
+    parser.add_argument("campaign")
+    parser.add_argument("cell", nargs="*", metavar="key=value", help="enough settings to pick one cell")
+    which = parser.add_mutually_exclusive_group()
+    which.add_argument("--trial", type=int, help="counted from 0")
+    which.add_argument("--worst", action="store_true", help="the cell's worst trial (the default)")
+    parser.add_argument("--by", choices=_BADNESS, default="nmse", help="what makes a trial the worst (default: nmse)")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="default: results/CAMPAIGN/replay")
+    arguments = parser.parse_intermixed_args(argv)
+    return exit_status(lambda: _replay(arguments))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,156 @@
+"""Run a campaign: python -m campaigns.run -m snr=0,4,8 algo=gamp,hygamp,arbp"""
+
+from __future__ import annotations
+
+import argparse
+import os
+import shlex
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, NoReturn
+
+import yaml
+
+from campaigns._catalogue import Catalogue, packaged_defaults
+from campaigns._errors import CampaignError, ConfigError, exit_status
+from campaigns._keys import PARTS, PRESETS, SECTIONS
+
+if TYPE_CHECKING:
+    from campaigns._driver import Ending
+    from campaigns._plan import Plan
+
+_EXAMPLES = """\
+examples:
+  python -m campaigns.run -m snr=0,4,8 algo=gamp,hygamp,arbp
+  python -m campaigns.run -m algo=msgamp scheduler=aud,rbp,arbp M=1,2,4 trials=1e4 campaign=antennas
+  python -m campaigns.run -m 'snr=range(0,11,2)' trials=1e6 target_error_trials=100 time_budget=8h
+  python -m campaigns.run experiment=paper
+  python -m campaigns.run --config-dir my_configs experiment=mine --dry-run
+
+The same command again does only what is missing. Afterwards:
+  python -m analysis.report CAMPAIGN, python -m campaigns.status, python -m campaigns.replay, mlflow ui"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ConfigError(f"{message} (keys take no dashes: snr=4; see --help)")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="python -m campaigns.run",
+        description="Run Monte Carlo trials for every combination of the given values.",
+        add_help=False,
+        allow_abbrev=False,
+    )
+    parser.add_argument("overrides", nargs="*", metavar="key=value", help="one value, a,b,c or range(start,stop,step)")
+    parser.add_argument("-h", "--help", action="store_true", help="show this")
+    parser.add_argument("-m", "--multirun", action="store_true", help="as in Hydra; sweeps work without it too")
+    parser.add_argument("--dry-run", action="store_true", help="list the cells, and estimate time and memory")
+    parser.add_argument("-c", "--cfg", nargs="?", const="job", choices=["job", "all"], help="print the configuration")
+    parser.add_argument("--resolve", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("-cd", "--config-dir", action="append", default=[], metavar="DIR", help="your own config files")
+    parser.add_argument("-cn", "--config-name", metavar="NAME", help="a file in DIR that overrides the defaults")
+    return parser
+
+
+def _help(parser: argparse.ArgumentParser, catalogue: Catalogue) -> str:
+    defaults = packaged_defaults()
+
+    def line(key: str, text: str) -> str:
+        value = "null" if defaults[key] is None else str(defaults[key]).replace(" ", "").lower()
+        return f"  {f'{key}={value}':27} {text}"
+
+    lines = [parser.format_help(), "choices:"]
+    lines += [line(group, ", ".join(catalogue.names(group))) for group in (*PARTS, *PRESETS)]
+    for title, section in SECTIONS.items():
+        lines += ["", f"{title}:", *(line(name, key.help) for name, key in section.items())]
+    return "\n".join([*lines, "", _EXAMPLES])
+
+
+def _print_config(catalogue: Catalogue, overrides: Sequence[str]) -> None:
+    """Each key with its value, or with the list of its values."""
+    from campaigns._grid import points, split_overrides
+
+    values: dict[str, dict[str, object]] = {}
+    for point in points(catalogue, split_overrides(overrides)):
+        for key, value in point.items():
+            values.setdefault(key, {})[repr(value)] = value
+    del values["experiment"]
+    merged = {key: list(seen.values()) if len(seen) > 1 else next(iter(seen.values())) for key, seen in values.items()}
+    print(yaml.safe_dump(merged, sort_keys=False, default_flow_style=None), end="")
+
+
+def _report(plan: Plan, ending: Ending) -> int:
+    """Print the results, and what to do next; return the exit status."""
+    from campaigns._summary import results_table
+    from campaigns.tracking import shown, tracking_uri
+
+    name, records = shlex.quote(plan.campaign), ending.records
+    if any(record.trials or record.error for record in records):
+        print(f"\n{results_table(records)}\n\nResults: {ending.folder / 'summary.csv'}")
+        if ending.experiment_id is None:
+            print(f"MLflow:  not up to date; catch up with: python -m campaigns.sync {name}")
+        else:
+            uri, view = (
+                shown(tracking_uri()),
+                f"/#/experiments/{ending.experiment_id}/runs?workflowType=machine_learning",
+            )
+            store = f" --backend-store-uri {shlex.quote(uri)}" if os.environ.get("MLFLOW_TRACKING_URI") else ""
+            opening = (
+                uri.rstrip("/") if uri.startswith("http") else f"mlflow ui{store}, then open http://127.0.0.1:5000"
+            )
+            print(f"MLflow:  {opening}{view}\nReport:  python -m analysis.report {name}")
+    sys.stdout.flush()
+    failed = [record for record in records if record.error]
+    for message in dict.fromkeys(record.error for record in failed):
+        names = "; ".join(record.name for record in failed if record.error == message)
+        print(f"\nFailed: {names}\n{message.rstrip()}", file=sys.stderr)
+    if ending.error:
+        raise CampaignError(f"{ending.error}. Finished batches are kept; the same command resumes.")
+    if ending.signal:
+        print("Stopped. Finished batches are kept; the same command resumes.", file=sys.stderr)
+        return 128 + ending.signal
+    if failed:
+        raise CampaignError(f"{len(failed)} of {len(records)} cells failed")
+    if not any(record.trials for record in records):
+        raise CampaignError("the time budget ran out before the first trial")
+    return 0
+
+
+def _run(argv: Sequence[str]) -> int:
+    parser = _parser()
+    # A bare --cfg must not take the override after it for its value.
+    words = [
+        "--cfg=job" if a in ("--cfg", "-c") and "=" in b else a for a, b in zip(argv, [*argv[1:], ""], strict=False)
+    ]
+    arguments = parser.parse_intermixed_args(words)
+    folders = [Path(folder).expanduser() for folder in arguments.config_dir]
+    if arguments.help:
+        print(_help(parser, Catalogue(folders)))
+        return 0
+    from campaigns._grid import split_overrides
+    from campaigns._plan import make_plan
+
+    plan = make_plan(split_overrides(arguments.overrides), folders, arguments.config_name)
+    if arguments.cfg:
+        _print_config(Catalogue(folders, arguments.config_name), arguments.overrides)
+        return 0
+    if arguments.dry_run:
+        from campaigns._dry_run import describe
+
+        print(describe(plan))
+        return 0
+    from campaigns._console import Console
+    from campaigns._driver import execute
+
+    return _report(plan, execute(plan, Console()))
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return exit_status(lambda: _run(sys.argv[1:] if argv is None else argv))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,2 @@
+estimator: arbp
+label: MSGAMP-ARBP

@@ -1,0 +1,2 @@
+estimator: aud
+label: MSGAMP-AUD

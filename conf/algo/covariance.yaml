@@ -1,0 +1,2 @@
+estimator: covariance
+label: Covariance ML

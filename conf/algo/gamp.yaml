@@ -1,0 +1,2 @@
+estimator: gamp
+label: GAMP

@@ -1,0 +1,2 @@
+estimator: genie
+label: Genie bound

@@ -1,0 +1,2 @@
+estimator: hygamp
+label: HyGAMP

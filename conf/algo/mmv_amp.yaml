@@ -1,0 +1,2 @@
+estimator: mmv_amp
+label: MMV-AMP

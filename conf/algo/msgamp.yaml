@@ -1,0 +1,2 @@
+estimator: msgamp
+label: MSGAMP

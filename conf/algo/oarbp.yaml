@@ -1,0 +1,2 @@
+estimator: oarbp
+label: Oracle ARBP

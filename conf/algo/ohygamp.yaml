@@ -1,0 +1,2 @@
+estimator: ohygamp
+label: Oracle HyGAMP

@@ -1,0 +1,2 @@
+estimator: rbp
+label: MSGAMP-RBP

@@ -1,0 +1,2 @@
+estimator: somp
+label: SOMP

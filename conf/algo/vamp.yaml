@@ -1,0 +1,2 @@
+estimator: vamp
+label: VAMP
