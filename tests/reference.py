@@ -86,7 +86,7 @@ class Engine:
         self.v = share * self.beta + np.zeros(self.h.shape)
         self.onsager = np.zeros_like(self.y)
         self.activity, self.residuals = np.zeros(self.h.shape[:2]), np.zeros(len(self.h))
-        self.kept = None
+        self.kept, self.after_pass, self.rejected = None, False, 0
 
     def beliefs(self, block):
         self.qp = np.tensordot(self.power, self.v, 1)
@@ -109,6 +109,10 @@ class Engine:
             apart = np.tensordot(power.sum(axis=0), abs(step) ** 2, 1) + 1e-30
             together = (abs(np.tensordot(self.phi[:, block], step, 1)) ** 2).sum(axis=0) + 1e-30
             d = np.minimum(0.9, 1.2 * apart / together)
+            if len(block) == len(self.h) and self.after_pass:
+                self.rejected += (d < 0.1).sum()
+                d[d < 0.1] = 0
+        self.after_pass = len(block) < len(self.h)
         q_old, q_new = np.tensordot(power, self.v[block], 1), np.tensordot(power, v_new, 1)
         nested = self.kept is not None and set(block) <= self.kept[0]
         pool, q_pool = self.kept[1:] if nested else (self.onsager, self.qp)

@@ -29,13 +29,23 @@ def begin_block(state: State, tile: Tile, proposal: Proposal) -> None:
 
 
 @inlined
-def gather(source: Array, devices: Array, room: Array) -> None:
+def _gather(source: Array, devices: Array, room: Array) -> None:
     """Copy the rows `devices` of `source` to the top of `room`."""
-    width = source.size // len(source)
-    flat_source, flat_room = source.reshape((len(source), width)), room.reshape((len(room), width))
     for i, n in enumerate(devices):
-        for k in range(width):
-            flat_room[i, k] = flat_source[n, k]
+        for k in range(source.shape[1]):
+            room[i, k] = source[n, k]
+
+
+@inlined
+def gather_pilots(state: State, devices: Array, tile: Tile) -> None:
+    """Put Φᴴ of `devices` into the tile as a real matrix: [Re φ, Im φ] over [−Im φ, Re φ]."""
+    length = state.pilots.shape[2]
+    matrix = tile.pilots.reshape((len(tile.pilots), 4, length))
+    for i, n in enumerate(devices):
+        for row in range(length):
+            matrix[i, 0, row] = matrix[i, 3, row] = state.pilots[n, 0, row]
+        for row in range(length):
+            matrix[i, 1, row], matrix[i, 2, row] = state.pilots[n, 1, row], -state.pilots[n, 1, row]
 
 
 @inlined
@@ -51,10 +61,10 @@ def weigh_evidence(state: State, tile: Tile, devices: Array) -> None:
         tile.offset,
     )
     llr = tile.llr.reshape((len(tile.llr), columns))
-    gather(state.pilots, devices, tile.pilots)
+    gather_pilots(state, devices, tile)
     multiply(tile.pilots[:count], tile.score if general else state.innovation, pseudo, False, False)
     if general:
-        gather(state.power, devices, tile.power)
+        _gather(state.power, devices, tile.power)
         multiply(tile.power[:count], tile.weight, precision, False, False)
 
     twin = 0
@@ -129,7 +139,7 @@ def _sum_variances(state: State, tile: Tile, proposal: Proposal, devices: Array,
     q_old, q_new, old = proposal.q_old, proposal.q_new, state.variance
     new = proposal.variance[position : position + len(devices)]
     if len(state.power):
-        gather(old, devices, tile.offset)  # the llr is done with this room
+        _gather(old, devices, tile.offset)  # the llr is done with this room
         multiply(tile.power[: len(devices)], tile.offset, q_old, True, True)
         multiply(tile.power[: len(devices)], new, q_new, True, True)
         return

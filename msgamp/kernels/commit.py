@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from msgamp.kernels.beliefs import gather
+from msgamp.kernels.beliefs import gather_pilots
 from msgamp.kernels.blas import multiply
 from msgamp.kernels.elementary import f32
 from msgamp.kernels.jit import inlined
@@ -14,6 +14,7 @@ ADAPTIVE = 0.0
 # The adaptive rule's constants, from a search on seed 5 over SNR, load, N, M and gain spread.
 _LONGEST_STEP = f32(0.9)
 _OVER_RELAXATION = f32(1.2)
+_SHORTEST_STEP = f32(0.1)
 # Damped values decay geometrically. In units of the noise these are nothing, and denormals are slow.
 _TINY_MEAN = f32(1e-12)
 _TINY_VARIANCE = f32(1e-20)
@@ -27,16 +28,19 @@ def _project_steps(state: State, tile: Tile, proposal: Proposal) -> None:
         image[:] = 0
     for first in range(0, count, len(tile.pilots)):
         last = min(first + len(tile.pilots), count)
-        gather(state.pilots, proposal.movers[first:last], tile.pilots)
+        gather_pilots(state, proposal.movers[first:last], tile)
         multiply(tile.pilots[: last - first], proposal.steps[first:last], image, True, first > 0)
 
 
 @inlined
-def _adapt_damping(proposal: Proposal, damping: Array) -> None:
+def _adapt_damping(proposal: Proposal, damping: Array, may_reject: bool) -> None:
     """Each column's d = min(0.9, 1.2 / λ), with λ = ‖Φ Δ‖² / Σ_n ‖φ_n Δ_n‖² for the steps Δ = ĥ⁺ − ĥ.
 
     Each device steps as if the others stood still. λ is how far they overshoot together, so d = 1/λ
     minimises a quadratic cost along Δ, and d > 2/λ raises it.
+
+    A very short step spreads one device's signal over the thousands that resemble it, and so hides the
+    device from the pass that comes next. With `may_reject`, such a column stays as it is.
     """
     steps, image = proposal.steps, proposal.image
     apart, together = proposal.columns[1], proposal.columns[2]
@@ -49,7 +53,8 @@ def _adapt_damping(proposal: Proposal, damping: Array) -> None:
         for c in range(len(damping)):
             together[c] += image[row, c] * image[row, c]
     for c in range(len(damping)):
-        damping[c] = min(_LONGEST_STEP, _OVER_RELAXATION * apart[c] / together[c])
+        step = min(_LONGEST_STEP, _OVER_RELAXATION * apart[c] / together[c])
+        damping[c] = f32(0) if may_reject and step < _SHORTEST_STEP else step
 
 
 @inlined
@@ -118,13 +123,14 @@ def _move_observations(state: State, tile: Tile, image: Array, damping: Array) -
 
 
 @inlined
-def _move_observations_for_one(state: State, tile: Tile, proposal: Proposal, device: int) -> None:
+def _move_observations_for_one(state: State, tile: Tile, proposal: Proposal, block: Array) -> None:
     """The same for a single device, whose Φ Δ is so cheap that storing it would double the cost."""
     innovation, onsager, steps = state.innovation, state.onsager, proposal.steps
+    gather_pilots(state, block, tile)
     moves = f32(proposal.moving[0])
     for part in range(len(innovation)):
         row = part % len(tile.gained)
-        of_real, of_imaginary = moves * state.pilots[device, 0, part], moves * state.pilots[device, 1, part]
+        of_real, of_imaginary = moves * tile.pilots[0, 0, part], moves * tile.pilots[0, 1, part]
         for c in range(innovation.shape[1]):
             value = innovation[part, c]
             change = tile.gained[row, c] * value - tile.lost[row, c] * onsager[part, c]
@@ -163,16 +169,18 @@ def commit(state: State, tile: Tile, proposal: Proposal, block: Array, damping: 
     if remember or not single:
         _project_steps(state, tile, proposal)
     if damping == ADAPTIVE and not single:
-        _adapt_damping(proposal, per_column)
+        # Only between passes: a parallel schedule would propose the same step again.
+        _adapt_damping(proposal, per_column, everyone and state.clock[1] > 0)
     _move_devices(state, proposal, block, per_column)
     _move_interference(state, tile, proposal, per_column, everyone, nested)
     if remember:
         _move_observations_remembering(state, tile, proposal.image, per_column, nested)
     elif single:
-        _move_observations_for_one(state, tile, proposal, block[0])
+        _move_observations_for_one(state, tile, proposal, block)
     else:
         _move_observations(state, tile, proposal.image, per_column)
     state.clock[0] += 1
+    state.clock[1] = 0 if everyone else state.clock[1] + 1
     if remember:
         for n in block:
             state.remembered[n] = state.clock[0]

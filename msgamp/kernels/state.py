@@ -31,7 +31,7 @@ _kept = threading.local()
 class State(NamedTuple):
     """What lasts from block to block. R is 1 for constant-modulus pilots, else L."""
 
-    pilots: Array  # Φᴴ as a real matrix, (N, 2, 2L)
+    pilots: Array  # Φᵀ, (N, 2, L)
     power: Array  # |Φ|², (N, L); empty for constant modulus
     gain: Array  # β, (N,)
     scale: Array  # the user's units per unit of ĥ, (N,)
@@ -40,7 +40,7 @@ class State(NamedTuple):
     innovation: Array  # y − Φĥ + O, which is ŝ (Qp + σ²), (2L, C)
     onsager: Array  # O, (2L, C)
     interference: Array  # Qp, (R, C)
-    clock: Array  # commits so far, (1,)
+    clock: Array  # commits so far, and since the last one of everyone, (2,)
     remembered: Array  # the clock when the device's block last had its share of O kept, (N,)
     last_onsager: Array  # the last block's share of O, if kept, (2L, C)
     last_interference: Array  # and its share of Qp, (R, C)
@@ -95,7 +95,7 @@ class Workspace:
 
     def __init__(self, problem: Problem, *, tile: int, oracle: bool) -> None:
         devices, length, window, antennas = problem.shape
-        pilots, norms = _aligned(devices, 2, 2 * length), np.empty(devices)
+        pilots, norms = _aligned(devices, 2, length), np.empty(devices)
         constant_modulus = _normalise_pilots(np.array(problem.pilots, np.complex64, order="C"), pilots, norms)
         self._key = (*problem.shape, tile, 1 if constant_modulus else length)
         large, self.tile, self.proposal = vars(_kept).pop(str(self._key), None) or _allocate(*self._key)
@@ -107,10 +107,10 @@ class Workspace:
         noise_var = max(problem.noise_var, max(peak, received.max()) / HIGHEST_SNR)
         self.state = state = State(
             pilots=pilots,
-            power=np.empty((0, length), f32) if constant_modulus else _squared_moduli(pilots),
+            power=np.empty((0, length), f32) if constant_modulus else (pilots**2).sum(axis=1),
             gain=(received / noise_var).astype(f32),
             scale=noise_var**0.5 / norms,
-            clock=np.zeros(1, np.int64),
+            clock=np.zeros(2, np.int64),
             remembered=np.full(devices, -1),
             activity=_aligned(devices, window),
             detected=np.zeros(devices, bool),
@@ -178,11 +178,6 @@ def _allocate(
     return large, scratch, proposal
 
 
-def _squared_moduli(pilots: Array) -> Array:
-    real, imaginary = np.split(pilots[:, 0], 2, axis=1)
-    return real**2 + imaginary**2
-
-
 @kernel
 def _normalise_pilots(source: Array, pilots: Array, norms: Array) -> bool:
     """Fill `pilots` and `norms` from Φ (L, N), and say whether each pilot has a constant modulus."""
@@ -200,9 +195,7 @@ def _normalise_pilots(source: Array, pilots: Array, norms: Array) -> bool:
             norms[n] = norms[0]
         inverse = 1 / norms[n]
         for row in range(length):
-            real, imaginary = source[row, n].real * inverse, source[row, n].imag * inverse
-            pilots[n, 0, row], pilots[n, 0, length + row] = real, imaginary
-            pilots[n, 1, row], pilots[n, 1, length + row] = -imaginary, real
+            pilots[n, 0, row], pilots[n, 1, row] = source[row, n].real * inverse, source[row, n].imag * inverse
     return constant_modulus
 
 

@@ -64,6 +64,13 @@ def test_kernels_match_the_float64_transcription(scheduler, sparsity, damping, p
     assert (result.iterations, result.node_updates) == (4, updates)
 
 
+def test_a_step_that_overshoots_far_is_rejected_between_passes():
+    problem = Scenario(devices=1500, pilot_length=12, window=24, activity=(0.002, 0.002)).draw(0, 1).problem(10)
+    expected, _ = reference.run(problem, "arbp", "frame", "adaptive", 5)
+    assert expected.rejected > 0
+    assert distance(run(problem, "arbp", iterations=5).channels, expected.h) < 1e-3
+
+
 @pytest.mark.parametrize("traffic", ["asynchronous", "synchronous"])
 def test_skipped_rows_stay_within_their_bound(traffic, monkeypatch):
     problem = replace(SMALL, traffic=traffic).draw(0, 1).problem(5)
