@@ -2,6 +2,6 @@
 
 from campaigns import _offline  # noqa: F401 (must come before any import of Ray or MLflow)
 from campaigns._api import run_campaign
-from campaigns._errors import CampaignError, ConfigError
+from campaigns._errors import CampaignError, ConfigError, exit_status
 
-__all__ = ["CampaignError", "ConfigError", "run_campaign"]
+__all__ = ["CampaignError", "ConfigError", "exit_status", "run_campaign"]

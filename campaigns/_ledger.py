@@ -115,6 +115,7 @@ def match_records(
             name=job.name,
             label=job.label,
             settings=cell.settings,
+            options=job.options,
             variant=job.variant,
             recipe=cell.recipe(),
             rule=asdict(job.rule),

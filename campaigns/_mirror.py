@@ -133,6 +133,7 @@ def _tags(record: Record) -> dict[str, str]:
         "name": record.name,
         "label": record.label,
         "settings": json.dumps(record.settings),
+        "options": json.dumps(record.options),
         "variant": json.dumps(record.variant),
         "code": ",".join(record.codes),
         "superseded": str(record.superseded).lower(),

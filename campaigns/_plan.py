@@ -20,6 +20,7 @@ from campaigns._errors import ConfigError
 from campaigns._keys import ALGORITHM, CAMPAIGN, LEARNED, OPTION_PREFIX, RECEIVER, SCENARIO, STOPPING, parse
 from campaigns._parts import Parts, option_value
 from campaigns._stopping import StopRule
+from campaigns.formats import show
 from msgamp.algorithms import ALGORITHMS
 from msgamp.receiver import check_step
 
@@ -41,13 +42,15 @@ class Job:
     Attributes:
         name: The algo, the SNR and whatever else is not at its default.
         label: The algo's name in figures.
-        variant: The algorithm's options that are not at their defaults.
+        options: The keys of the algorithm's options that users may set.
+        variant: Those that are not at their defaults, with their values.
     """
 
     cell: Cell
     rule: StopRule
     name: str
     label: str
+    options: list[str]
     variant: dict[str, Any]
 
 
@@ -75,8 +78,7 @@ def make_plan(given: Mapping[str, Any], folders: Sequence[Path] = (), config_nam
     applied: set[str] = set()
     for point in points:
         job = make_job(point, parts)
-        fixed = parts.algo(point["algo"]).algorithm.fixed
-        applied.update(key for key in job.cell.settings if key not in fixed)
+        applied.update(job.options, (key for key in job.cell.settings if key not in _PIECES))
         if job.cell.key not in jobs or job.rule.trials > jobs[job.cell.key].rule.trials:
             jobs[job.cell.key] = job
     # Narrowing an experiment to some algorithms may leave its own keys idle; that is no mistake.
@@ -164,17 +166,9 @@ def make_job(point: _grid.Point, parts: Parts) -> Job:
         rule=StopRule(**{key: parse(key, point[key]) for key in STOPPING}),
         name=" ".join([choice.name, *(f"{key}={show(value)}" for key, value in shown.items())]),
         label=choice.label,
+        options=[key for key in named if key.removeprefix(OPTION_PREFIX) in algorithm.defaults],
         variant=variant,
     )
-
-
-def show(value: Any) -> str:
-    """A setting as one would type it.
-
-    >>> show(4.0), show(0.25), show("frame")
-    ('4', '0.25', 'frame')
-    """
-    return repr(float(value)).removesuffix(".0") if isinstance(value, float) else str(value)
 
 
 def _model_settings(point: _grid.Point) -> dict[str, Any]:

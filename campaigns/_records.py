@@ -29,6 +29,7 @@ class Record:
     name: str
     label: str
     settings: dict[str, Any]
+    options: list[str]
     variant: dict[str, Any]
     recipe: dict[str, Any]
     rule: dict[str, Any]

@@ -7,29 +7,10 @@ import io
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from campaigns._keys import ALGORITHM, RECEIVER, SCENARIO
 from campaigns._records import FINISHED, Record
 from campaigns._store import Store, write_atomically
+from campaigns.formats import LEADING_SETTINGS, RESULT_COLUMNS, SETTING_COLUMNS, as_text
 
-_INTERVALS = (
-    "nmse_db",
-    "nmse_frame_db",
-    "nmse_all_db",
-    "missed",
-    "false_alarm",
-    "aer",
-    "missed_frames",
-    "false_frames",
-)
-#: The results of a cell, in the order of the summary.
-RESULT_COLUMNS = (
-    "trials",
-    *(name + end for name in _INTERVALS for end in ("", "_low", "_high")),
-    *("iterations_mean", "node_updates", "flops", "seconds_per_trial", "diverged", "error_trials"),
-)
-_FIRST = ("algo", "scheduler", "sparsity", "snr", "M", "N", "L", "T")
-#: Every setting of a cell, but for plug-ins' own options.
-SETTING_COLUMNS = tuple(dict.fromkeys([*_FIRST, *ALGORITHM, *RECEIVER, *SCENARIO]))
 _MOST_SHOWN = 200
 
 
@@ -39,18 +20,16 @@ def summary_rows(records: Iterable[Record]) -> list[dict[str, Any]]:
         {**r.settings, **r.results, "status": r.status, "stop_reason": r.stop_reason, "name": r.name, "cell": r.id}
         for r in records
     ]
-    order = [*_FIRST, *RESULT_COLUMNS, "status", "stop_reason", *SETTING_COLUMNS, *(key for row in rows for key in row)]
+    order = [
+        *LEADING_SETTINGS,
+        *RESULT_COLUMNS,
+        "status",
+        "stop_reason",
+        *SETTING_COLUMNS,
+        *(key for row in rows for key in row),
+    ]
     columns = list(dict.fromkeys(order))
     return [{column: row.get(column) for column in columns} for row in rows]
-
-
-def as_text(value: Any) -> Any:
-    """A value for a CSV file. A spreadsheet would run text that starts like a formula.
-
-    >>> as_text("=A1"), as_text(-3.5)
-    ("'=A1", -3.5)
-    """
-    return "'" + value if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
 
 
 def write_summary(store: Store, records: Iterable[Record]) -> None:

@@ -9,30 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from campaigns.formats import FRAME_RATES, MEANS, RATIOS, SYMBOL_RATES
 from campaigns.intervals import Sums, rate, ratio_db, sum_terms
 from msgamp.problem import Array
 
 #: A per-trial table: columns of equal length, with one row per trial.
 Rows = Mapping[str, Array]
 
-#: Each result in dB, and the columns whose ratio it is.
-RATIOS = {
-    "nmse_db": ("error", "energy"),
-    "nmse_frame_db": ("frame_error", "frame_energy"),
-    "nmse_all_db": ("error_all", "energy"),
-}
-_MISSED, _FALSE = ("misses", "active_symbols"), ("false_alarms", "silent_symbols")
-#: Each rate, and the pairs of columns whose ratios it adds.
-SYMBOL_RATES = {"missed": [_MISSED], "false_alarm": [_FALSE], "aer": [_MISSED, _FALSE]}
-FRAME_RATES = {"missed_frames": [("frames_missed", "frames")], "false_frames": [("frames_false", "frames")]}
-#: Each mean per trial, and its column.
-MEANS = {
-    "iterations_mean": "iterations",
-    "node_updates": "node_updates",
-    "flops": "flops",
-    "seconds_per_trial": "seconds",
-}
-_GROUPS = [*RATIOS.values(), (*_MISSED, *_FALSE), ("frames", "frames_missed", "frames_false")]
+_GROUPS = [*RATIOS.values(), sum(SYMBOL_RATES["aer"], ()), ("frames", "frames_missed", "frames_false")]
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from campaigns._errors import ConfigError, exit_status
 from campaigns._records import FORMAT, Record
 from campaigns._store import Store
 from campaigns._worker import blas_threads
+from campaigns.formats import is_value
 from msgamp import Draw, Estimate, checks
 
 # How `--by` ranks trials. The excess is the error beyond what the cell's NMSE would give the trial's energy.
@@ -25,13 +26,6 @@ _BADNESS = {
     "aer": lambda rows, nmse: rows["misses"] + rows["false_alarms"],
 }
 _MOST_PICTURE_ROWS = 150
-
-
-def _same(value: Any, text: str) -> bool:
-    try:
-        return float(value) == float(text)
-    except (TypeError, ValueError):
-        return str(value).lower() == text.lower()
 
 
 def _select(store: Store, words: Sequence[str]) -> Record:
@@ -43,7 +37,7 @@ def _select(store: Store, words: Sequence[str]) -> Record:
         key, equals, text = word.partition("=")
         if not equals or key not in keys:
             raise ConfigError(f"expected key=value, not {word!r}: {checks.suggestion(key, sorted(keys))}")
-        matches = [record for record in matches if _same({**record.settings, "cell": record.id}.get(key), text)]
+        matches = [record for record in matches if is_value({**record.settings, "cell": record.id}.get(key), text)]
     # "arbp snr=4" also matches "arbp snr=4 M=8"; the one with no further words in its name is meant.
     typed = {word.partition("=")[0] for word in words}
     plain = [r for r in matches if {word.partition("=")[0] for word in r.name.split()[1:]} <= typed]

@@ -71,11 +71,11 @@ ALGORITHMS: dict[str, Algorithm] = {
     "rbp": _message_passing({"scheduler": "rbp"}, sparsity="frame", iteration_unit="pass"),
     "arbp": _message_passing({"scheduler": "arbp"}, sparsity="frame", iteration_unit="pass"),
     "msgamp": _message_passing({}, scheduler="arbp", sparsity="frame", iteration_unit="pass"),
-    "ohygamp": _message_passing({"scheduler": "parallel", "sparsity": "oracle"}),
+    "ohygamp": _message_passing({"scheduler": "parallel", "sparsity": "oracle"}, damping=1.0),
     "oarbp": _message_passing({"scheduler": "arbp", "sparsity": "oracle"}, iteration_unit="pass"),
     "genie": Algorithm("msgamp.baselines.genie:genie", oracle=True, entry_bytes=12),
     "mmv_amp": Algorithm("msgamp.baselines.mmv_amp:mmv_amp", {**_LOOP, "damping": 0.9}),
-    "vamp": Algorithm("msgamp.baselines.vamp:vamp", {**_LOOP, "damping": 0.8, "sparsity": "frame"}),
+    "vamp": Algorithm("msgamp.baselines.vamp:vamp", {**_LOOP, "damping": 0.6, "sparsity": "frame"}),
     "covariance": Algorithm("msgamp.baselines.covariance:covariance", _LOOP, entry_bytes=800),
     "somp": Algorithm("msgamp.baselines.somp:somp"),
 }

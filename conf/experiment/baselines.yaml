@@ -1,6 +1,6 @@
 # @package _global_
 # MSGAMP against the field's usual methods.
-algo: [hygamp, arbp, mmv_amp, vamp, covariance, somp, genie]
+algo: [gamp, hygamp, arbp, mmv_amp, vamp, covariance, somp, genie]
 trials: 100
 grids:
   - {snr: [0, 5, 10]}

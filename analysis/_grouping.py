@@ -1,0 +1,170 @@
+"""Which cells belong on one curve, and which curves in one figure. Nothing is ever averaged."""
+
+from __future__ import annotations
+
+import json
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from campaigns import ConfigError
+from campaigns.formats import MODEL_SETTINGS, OPTION_PREFIX, SETTING_COLUMNS, is_value, show
+from msgamp import checks
+
+Cell = dict[str, Any]
+
+
+def usable(cells: pd.DataFrame) -> pd.DataFrame:
+    """Without failed and empty cells. A cell that several campaigns share stands once, with its most trials."""
+    good = cells[(cells["status"] != "failed") & (cells["trials"] > 0)].reset_index(drop=True)
+    return good.sort_values("trials", ascending=False, kind="stable").drop_duplicates(["key", "code"]).sort_index()
+
+
+def rows_of(cells: pd.DataFrame) -> list[Cell]:
+    """The cells as dictionaries, with None for what does not apply."""
+    return cells.astype(object).where(cells.notna(), None).to_dict("records")
+
+
+def setting_keys(cells: pd.DataFrame) -> list[str]:
+    return [key for key in cells.columns if key in SETTING_COLUMNS or key.startswith(OPTION_PREFIX)]
+
+
+def role(cell: Cell) -> str:
+    """The built-in algorithm that a cell is: `algo=msgamp scheduler=aud` is "aud"."""
+    return cell["method"].removeprefix("msgamp:")
+
+
+def variant(cell: Cell, free: Collection[str] = ()) -> dict[str, Any]:
+    """The options that are not at their defaults. The scheduler is no option but a part of the method."""
+    return {key: value for key, value in json.loads(cell["variant"]).items() if key not in ("scheduler", *free)}
+
+
+def model(cell: Cell, free: Collection[str] = ()) -> dict[str, Any]:
+    """The settings of the scenario and the receiver. Lengths that follow a free one by default are free too."""
+    settings = {key: cell[key] for key in MODEL_SETTINGS if key not in free}
+    if "L" in free and settings.get("T") == 3 * cell["L"]:
+        settings["T"] = "3L"
+    if {"L", "T"} & set(free) and settings.get("stream_length") == 10 * cell["T"]:
+        settings["stream_length"] = "10T"
+    return settings
+
+
+def words(settings: dict[str, Any]) -> str:
+    return ", ".join(f"{key}={show(value)}" for key, value in settings.items() if value is not None)
+
+
+def _differences(all_settings: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Each of `all_settings`, reduced to the keys on which they do not all agree."""
+    keys = [key for key in all_settings[0] if len({settings[key] for settings in all_settings}) > 1]
+    return [{key: settings[key] for key in keys} for settings in all_settings]
+
+
+def method_label(cell: Cell) -> str:
+    scheduler = cell["method"].partition(":")[2]
+    return f"{cell['label']} ({scheduler})" if scheduler else cell["label"]
+
+
+def curves(cells: pd.DataFrame, x: str | None) -> list[tuple[str, list[Cell]]]:
+    """Groups of cells that differ in `x` alone, each with a label that says how it differs from the others."""
+    groups: dict[Any, list[Cell]] = defaultdict(list)
+    keys = [key for key in setting_keys(cells) if key != x and key not in MODEL_SETTINGS]
+    free = [x] if x else []
+    for cell in rows_of(usable(cells)):
+        if x is None or cell[x] is not None:
+            # The parts of an algorithm are in its fingerprint, so a sweep over them changes that too.
+            code = cell["campaign"] if x in ("algo", "scheduler", "sparsity") else cell["code"]
+            groups[*(cell[key] for key in keys), *model(cell, free).values(), code].append(cell)
+    if not groups:
+        return []
+    firsts = [members[0] for members in groups.values()]
+    options = [variant(cell, free) for cell in firsts]
+    shared = all(each == options[0] for each in options)
+    labels = [
+        ", ".join(
+            filter(
+                None,
+                [cell["label"] if x == "scheduler" else method_label(cell), words({} if shared else own), words(other)],
+            )
+        )
+        for cell, own, other in zip(firsts, options, _differences([model(cell, free) for cell in firsts]), strict=True)
+    ]
+    # What is left to tell twins apart is the code that computed them.
+    labels = [
+        f"{label} [{cell['campaign']}, code {cell['code'][-6:]}]" if labels.count(label) > 1 else label
+        for label, cell in zip(labels, firsts, strict=True)
+    ]
+    return list(zip(labels, groups.values(), strict=True))
+
+
+@dataclass(frozen=True)
+class View:
+    """Cells of several methods under the same conditions, but for the free keys."""
+
+    title: str
+    cells: pd.DataFrame
+
+
+def views(cells: pd.DataFrame, free: Sequence[str]) -> list[View]:
+    """The cells by conditions. A method to which an option does not apply stands in the views of all its values."""
+    cells = usable(cells)
+    by_model: dict[Any, list[tuple[Any, Cell]]] = defaultdict(list)
+    for index, cell in zip(cells.index, rows_of(cells), strict=True):
+        by_model[tuple(model(cell, free).items())].append((index, cell))
+    found = []
+    models = _differences([dict(settings) for settings in by_model]) if by_model else []
+    usual = models[0] if models else {}
+    for settings, members in zip(models, by_model.values(), strict=True):
+        # The first view is the reference: the others' titles say how they depart from it.
+        departures = {key: value for key, value in settings.items() if settings is usual or value != usual[key]}
+        owners: dict[str, list[Cell]] = defaultdict(list)
+        for _, cell in members:
+            owners[json.dumps(variant(cell, free), sort_keys=True)].append(cell)
+        for text, own in owners.items():
+            options, places = json.loads(text), {tuple(cell[key] for key in free) for cell in own}
+            chosen = [i for i, c in members if _fits(c, options, free) and tuple(c[key] for key in free) in places]
+            # Methods without an option make no view of their own where all others have it set.
+            if options or len(owners) == 1 or not _all_shown_elsewhere(own, owners, free):
+                found.append(View(words({**departures, **options}), cells.loc[chosen]))
+    return found
+
+
+def _fits(cell: Cell, options: dict[str, Any], free: Sequence[str]) -> bool:
+    settable = json.loads(cell["options"])
+    applicable = {key: value for key, value in options.items() if key in settable}
+    return variant(cell, free).keys() <= applicable.keys() and all(cell[k] == v for k, v in applicable.items())
+
+
+def _all_shown_elsewhere(own: list[Cell], owners: dict[str, list[Cell]], free: Sequence[str]) -> bool:
+    others = [(json.loads(text), {tuple(c[key] for key in free) for c in them}) for text, them in owners.items()]
+    return any(
+        options and all(_fits(cell, options, free) and tuple(cell[key] for key in free) in places for cell in own)
+        for options, places in others
+    )
+
+
+def by_role(cells: pd.DataFrame, at: Sequence[str] = ("snr",)) -> dict[Any, dict[str, Cell]]:
+    """A view's cells by their values of `at`, and then by role."""
+    table: dict[Any, dict[str, Cell]] = defaultdict(dict)
+    for cell in rows_of(cells):
+        table[tuple(cell[key] for key in at)].setdefault(role(cell), cell)
+    return dict(sorted(table.items()))
+
+
+def select(cells: pd.DataFrame, conditions: Sequence[str]) -> pd.DataFrame:
+    """The cells that meet all `key=value,value` conditions. A key that does not apply to a cell excludes none."""
+    for condition in conditions:
+        key, _, text = condition.partition("=")
+        try:
+            key = checks.choice("key", key, [*setting_keys(cells), "campaign"])
+        except ValueError as error:
+            raise ConfigError(str(error)) from None
+        wanted = [text] if text.startswith("[") else text.split(",")
+        met = cells[key].map(lambda value, wanted=wanted: any(is_value(value, each) for each in wanted)).astype(bool)
+        if not met.any():
+            present = ", ".join(map(show, cells[key].dropna().unique()))
+            raise ConfigError(f"no cell has {condition}; {key} takes {present or 'no value here'}")
+        cells = cells[met | cells[key].isna()]
+    return cells

@@ -1,0 +1,104 @@
+"""How figures look: IEEE column width, fonts that ship with Matplotlib, one style per algorithm."""
+
+from __future__ import annotations
+
+import math
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from analysis._tables import write_csv
+
+COLUMN_INCHES = 3.5
+_PLOT_INCHES, _LEGEND_ROW_INCHES, _LEGEND_CHARACTERS = 2.3, 0.135, 74
+_RC: Any = {
+    "font.family": ["STIXGeneral", "DejaVu Sans"],
+    "mathtext.fontset": "stix",
+    "text.usetex": False,
+    "pdf.fonttype": 42,
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "legend.fontsize": 7,
+    "axes.linewidth": 0.6,
+    "axes.grid": True,
+    "grid.color": "0.88",
+    "grid.linewidth": 0.4,
+    "xtick.direction": "in",
+    "ytick.direction": "in",
+}
+_DASHES: list[Any] = ["-", (0, (4, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (1, 1.2)), (0, (3, 1, 1, 1, 1, 1))]
+# Marker and dashes alone tell any two apart, for greyscale. The downward triangle is kept for upper limits.
+_STYLES = {
+    "gamp": ("#777777", "x", 3),
+    "hygamp": ("#0072B2", "s", 1),
+    "aud": ("#009E73", "^", 2),
+    "rbp": ("#E69F00", "D", 4),
+    "arbp": ("#D55E00", "o", 0),
+    "ohygamp": ("#56B4E9", "+", 1),
+    "oarbp": ("#CC79A7", "1", 3),
+    "genie": ("#000000", ".", 0),
+    "sequential": ("#882255", "h", 2),
+    "mmv_amp": ("#332288", "<", 2),
+    "vamp": ("#44AA99", ">", 4),
+    "covariance": ("#AA4499", "*", 1),
+    "somp": ("#999933", "p", 3),
+}
+_SPARE_COLOURS, _SPARE_MARKERS = ["#661100", "#117733", "#6699CC", "#444444"], "PXdH8"
+_SIBLING_MARKERS = "os^D<>ph*X"
+
+
+def line_style(role: str, sibling: int = 0) -> dict[str, Any]:
+    """An algorithm's style. Its further curves in one figure keep the colour, and change marker and dashes."""
+    seed = zlib.crc32(role.encode())
+    colour, marker, dashes = _STYLES.get(role) or (_SPARE_COLOURS[seed % 4], _SPARE_MARKERS[seed % 5], seed % 3)
+    markers = marker + _SIBLING_MARKERS.replace(marker, "")
+    return {
+        "color": colour,
+        "marker": markers[sibling % len(markers)],
+        "linestyle": _DASHES[(dashes + sibling) % len(_DASHES)],
+        "linewidth": 0.9,
+        "markersize": 4,
+        "markerfacecolor": "none",
+        "markeredgewidth": 0.7,
+    }
+
+
+def literal(text: str) -> str:
+    """Text that Matplotlib will neither take for mathematics nor drop from a legend."""
+    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def save_figure(draw: Callable[[Axes], pd.DataFrame], stem: Path) -> pd.DataFrame:
+    """Draw at print size, and write STEM.pdf, STEM.png and the data as STEM.csv."""
+    with mpl.rc_context(_RC):
+        figure = Figure(layout="constrained")
+        axes = figure.subplots()
+        data = draw(axes)
+        # Below the plot a legend hides no data, however many curves there are.
+        handles, labels = axes.get_legend_handles_labels()
+        if legend := axes.get_legend():
+            legend.remove()
+        columns = max(1, min(3, _LEGEND_CHARACTERS // (max(map(len, labels), default=0) + 8)))
+        figure.legend(
+            handles,
+            labels,
+            loc="outside lower center",
+            ncols=columns,
+            frameon=False,
+            handlelength=2.8,
+            columnspacing=1,
+            labelspacing=0.3,
+            borderpad=0,
+        )
+        figure.set_size_inches(COLUMN_INCHES, _PLOT_INCHES + _LEGEND_ROW_INCHES * math.ceil(len(labels) / columns))
+        stem.parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(f"{stem}.pdf", metadata={"CreationDate": None})
+        figure.savefig(f"{stem}.png", dpi=300)
+    write_csv(data, Path(f"{stem}.csv"))
+    return data

@@ -1,0 +1,39 @@
+"""The paired difference of two algorithms: python -m analysis.compare CAMPAIGN --algos arbp hygamp"""
+
+from __future__ import annotations
+
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+
+from analysis._command import cells_for, command_parser
+from analysis._paired import METRICS, paired
+from analysis._readable import with_interval
+from analysis._tables import write_csv
+from campaigns import exit_status
+
+
+def _compare(arguments: Namespace) -> None:
+    first, second = arguments.algos
+    table = paired(cells_for(arguments), first, second, arguments.metric)
+    texts = [with_interval(*row) for row in table[["difference", "low", "high"]].to_numpy()]
+    heading = f"{table['metric'].iloc[0]}: first − second (95 %)"
+    print(table[["first", "second", "trials"]].assign(**{heading: texts}).to_string(index=False))
+    if arguments.csv:
+        write_csv(table, arguments.csv)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = command_parser(
+        "compare", "Compare two algorithms on their common trials. Below 0, the first is the better."
+    )
+    parser.add_argument("--algos", nargs=2, required=True, metavar=("FIRST", "SECOND"))
+    parser.add_argument("--metric", default="nmse_db", help=f"{', '.join(METRICS)} (default: nmse_db)")
+    parser.add_argument("--csv", type=Path, metavar="FILE", help="write the numbers here too")
+    arguments = parser.parse_args(argv)
+    return exit_status(lambda: _compare(arguments))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,38 @@
+"""Write a campaign's report: python -m analysis.report CAMPAIGN [CAMPAIGN ...]"""
+
+from __future__ import annotations
+
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+
+from analysis._command import cells_for, command_parser
+from analysis._report import log_report, write_report
+from campaigns import CampaignError, ConfigError, exit_status
+from campaigns.formats import campaign_name
+
+
+def _report(arguments: Namespace) -> None:
+    try:
+        name = "+".join(campaign_name("campaign", each) for each in dict.fromkeys(arguments.campaigns))
+    except ValueError as error:
+        raise ConfigError(str(error)) from None
+    cells = cells_for(arguments)
+    page = write_report(cells, arguments.out or Path("results", name, "report"))
+    print(f"Report: {page}")
+    try:
+        log_report(page.parent, name, cells["tracking_uri"].iloc[0])
+    except CampaignError as error:  # a reader may have no right to write there
+        print(f"The report is written, but not logged: {error}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = command_parser("report", "Write figures, tables, verdicts and one page that shows them all.")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="default: results/CAMPAIGN/report")
+    arguments = parser.parse_args(argv)
+    return exit_status(lambda: _report(arguments))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
