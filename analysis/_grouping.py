@@ -101,7 +101,9 @@ def curves(cells: pd.DataFrame, x: str | None) -> list[tuple[str, list[Cell]]]:
 
 @dataclass(frozen=True)
 class View:
-    """Cells of several methods under the same conditions, but for the free keys."""
+    """Cells of several methods under the same conditions, but for the free keys. The title says how those
+    conditions depart from the defaults.
+    """
 
     title: str
     cells: pd.DataFrame
@@ -114,11 +116,10 @@ def views(cells: pd.DataFrame, free: Sequence[str]) -> list[View]:
     for index, cell in zip(cells.index, rows_of(cells), strict=True):
         by_model[tuple(model(cell, free).items())].append((index, cell))
     found = []
-    models = _differences([dict(settings) for settings in by_model]) if by_model else []
-    usual = models[0] if models else {}
-    for settings, members in zip(models, by_model.values(), strict=True):
-        # The first view is the reference: the others' titles say how they depart from it.
-        departures = {key: value for key, value in settings.items() if settings is usual or value != usual[key]}
+    for members in by_model.values():
+        first = members[0][1]
+        # A cell's name holds the settings that are not at their defaults.
+        departures = {key: value for key, value in model(first, free).items() if f" {key}=" in first["name"]}
         owners: dict[str, list[Cell]] = defaultdict(list)
         for _, cell in members:
             owners[json.dumps(variant(cell, free), sort_keys=True)].append(cell)

@@ -1,13 +1,46 @@
 import os
+import shutil
 
+import pytest
 from hypothesis import settings
+
+pytest.register_assert_rewrite("tests.support")
+
+from campaigns import tracking  # noqa: E402
+from tests import support  # noqa: E402
 
 # Tests run side by side, and none may pick up the developer's own cluster or tracking server.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ.pop("RAY_ADDRESS", None)
 os.environ.pop("MLFLOW_TRACKING_URI", None)
 
-import campaigns  # noqa: F401 (keeps Ray and MLflow from calling out)
-
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def new_folder(tmp_path_factory):
+    """Makes working folders that have an empty MLflow store already, which saves each test its creation."""
+    template = tmp_path_factory.mktemp("template") / "mlflow.db"
+    tracking.open_client(f"sqlite:///{template}", create=True)
+
+    def make():
+        folder = tmp_path_factory.mktemp("work")
+        shutil.copy(template, folder)
+        return folder
+
+    return make
+
+
+@pytest.fixture
+def folder(new_folder, monkeypatch):
+    monkeypatch.chdir(made := new_folder())
+    return made
+
+
+@pytest.fixture(scope="session")
+def undisturbed(new_folder):
+    """The outcome of the slow campaign in one process, in batches of another size."""
+    folder = new_folder()
+    support.run(folder, *support.SLOW[:-1], "workers=0")
+    return support.outcome(folder)

@@ -1,0 +1,57 @@
+"""The benchmark's command line."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import platform
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+from campaigns import ConfigError, exit_status
+from campaigns._worker import blas_threads
+from campaigns.benchmark import Measure, _campaigns, _trials
+from msgamp import checks
+
+_QUICK = ("trial", "scaling", "overhead")
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    parts: dict[str, Callable[[], Iterator[Measure]]] = {
+        "trial": _trials.against_the_floor,
+        "scaling": _trials.scaling,
+        "overhead": _campaigns.overhead,
+        "stream": _trials.stream_memory,
+        "startup": _campaigns.start_up,
+        "workers": partial(_campaigns.two_workers, arguments.seconds),
+        "driver": _campaigns.driver_memory,
+        "massive": _campaigns.massive,
+    }
+    try:
+        chosen = [checks.choice("part", name, [*parts, "all"]) for name in arguments.parts or _QUICK]
+    except ValueError as error:
+        raise ConfigError(str(error)) from None
+    kernels = {f"{each['internal_api']} {each.get('architecture', '')}" for each in blas_threads().info()}
+    print(f"{platform.machine()}, {os.cpu_count()} CPUs, {', '.join(sorted(kernels))}, one thread per process")
+    with blas_threads().limit(limits=1):
+        for name in parts if "all" in chosen else chosen:
+            for measure in parts[name]():
+                print(measure, flush=True)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="python -m campaigns.benchmark", description="Measure speed and memory.")
+    parser.add_argument(
+        "parts",
+        nargs="*",
+        metavar="PART",
+        help=f"{', '.join(_QUICK)} (these by default); stream, startup, workers, driver, massive; or all",
+    )
+    parser.add_argument("--seconds", type=float, default=120, help="length of the `workers` campaign (default: 120)")
+    arguments = parser.parse_args(argv)
+    return exit_status(lambda: _run(arguments))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,2 @@
+estimator: mine.py:matched_filter
+label: Matched filter

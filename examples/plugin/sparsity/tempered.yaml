@@ -1,0 +1,1 @@
+function: mine.py:tempered

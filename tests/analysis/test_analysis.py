@@ -1,0 +1,241 @@
+import csv
+import json
+import re
+import shutil
+import subprocess
+from html import escape
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+import analysis
+from analysis import _claims, compare, plot, report
+from analysis._grouping import views
+from campaigns import ConfigError, tracking
+from tests.support import PLUG_INS, SLOW, TINY, batch_files, client_of, run, runs_of, start, summary
+
+NASTY = "<b>$x_1$ & =A1"
+
+
+@pytest.fixture(scope="module")
+def home(new_folder):
+    """Campaigns of which only MLflow knows."""
+    folder = new_folder()
+    (folder / "own" / "algo").mkdir(parents=True)
+    (folder / "own" / "algo" / "odd.yaml").write_text(f"estimator: hygamp\nlabel: '={NASTY}_^\\{{%'")
+    (folder / "own" / "wide.yaml").write_text(
+        "trials: 60\nsnr: [0, 10]\ngrids:\n- algo: [hygamp, aud, rbp, arbp, ohygamp, genie]\n"
+        "- {algo: arbp, M: [1, 4]}\n- {algo: [hygamp, arbp], sparsity: window}"
+    )
+    run(folder, "--config-dir", "own", "experiment=wide", "workers=0")
+    run(folder, "--config-dir", "own", *TINY, "algo=odd,genie", "snr=0,5", "trials=5", f"campaign={NASTY}", "workers=0")
+    run(folder, *PLUG_INS, *TINY, "algo=faulty,arbp", "trials=20", "campaign=broken", "workers=0", status=1)
+    (folder / "results").rename(folder / "elsewhere")
+    return folder
+
+
+@pytest.fixture
+def cells(home, monkeypatch):
+    monkeypatch.chdir(home)
+    return analysis.gather("wide")
+
+
+def named(cells, name):
+    return cells.set_index("name", drop=False).loc[name]
+
+
+def axes():
+    return Figure().subplots()
+
+
+def test_gather_gives_the_summarys_numbers(cells, home):
+    stored = pd.read_csv(home / "elsewhere" / "wide" / "summary.csv")
+    for column in ("name", "snr", "M", "trials", "nmse_db", "aer_high", "flops"):
+        assert cells[column].tolist() == pytest.approx(stored[column].tolist(), rel=1e-14)
+
+
+def test_an_unknown_campaign_lists_the_known(cells, capsys):
+    assert report.main(["wied"]) == 2
+    assert "broken, wide; did you mean 'wide'?" in capsys.readouterr().err
+    assert report.main(["wide", "--tracking-uri", "sqlite:///none.db"]) == 1
+    assert "no MLflow store" in capsys.readouterr().err
+
+
+def test_cells_that_differ_get_curves_of_their_own(cells):
+    data = analysis.plot_metric(cells[cells.algo == "arbp"], "aer", "snr", ax=(ax := axes()))
+    expected = ["MSGAMP-ARBP, M=2", "MSGAMP-ARBP, M=1", "MSGAMP-ARBP, M=4", "MSGAMP-ARBP, sparsity=window, M=2"]
+    assert data.groupby("curve", sort=False).size().to_dict() == dict.fromkeys(expected, 2)
+    assert data["upper_limit"].tolist() == (data["aer"] == 0).tolist()
+    assert data["upper_limit"].any()
+    limits = [line for line in ax.lines if line.get_marker() == "v" and len(line.get_ydata())]
+    assert [y for line in limits for y in line.get_ydata()] == data["high"][data["upper_limit"]].tolist()
+
+
+def test_several_campaigns_together(cells):
+    both = analysis.gather("wide", "broken")
+    data = analysis.plot_metric(both[both.algo.isin(["arbp", "faulty"]) & (both.M == 2)], ax=axes())
+    assert data.groupby("campaign")["curve"].nunique().to_dict() == {"broken": 1, "wide": 2}
+    assert len(analysis.plot_metric(pd.concat([cells, cells]), ax=axes())) == len(cells)
+
+
+def test_an_algorithm_without_an_option_stands_in_all_its_views(cells):
+    found = {view.title: set(view.cells["algo"]) for view in views(cells, ["snr"])}
+    assert found["sparsity=window"] == {"hygamp", "arbp", "ohygamp", "genie"}
+    assert found["M=4"] == {"arbp"}
+    assert len(found[""]) == 6
+
+
+def test_the_paired_interval_agrees_with_a_bootstrap(cells):
+    first, second = named(cells, "rbp snr=10"), named(cells, "genie snr=10")
+    errors = [analysis.trials(cell)["error"].to_numpy() for cell in (first, second)]
+    picks = np.random.default_rng(0).integers(0, 60, (5000, 60))
+    resampled = 10 * np.log10(errors[0][picks].sum(axis=1) / errors[1][picks].sum(axis=1))
+    value, low, high = analysis.difference(first, second)
+    assert value == pytest.approx(first["nmse_db"] - second["nmse_db"])
+    assert high - low == pytest.approx(4 * resampled.std(), rel=0.1)
+    table = analysis.paired(cells, "ARBP", "hygamp")
+    assert table["second"].tolist() == [name.replace("arbp", "hygamp") for name in table["first"]]
+    assert len(table) == 4
+    with pytest.raises(ConfigError, match="did you mean 'arbp'"):
+        analysis.paired(cells, "arpb", "hygamp")
+
+
+def test_traces_and_roc_pass_through_the_cells_own_results(cells):
+    chosen = cells[cells.name.isin(["arbp snr=0", "genie snr=0"])]
+    trace = analysis.plot_convergence(chosen, "flops", ax=axes()).query("algo == 'arbp'")
+    point = analysis.plot_roc(chosen.head(1), ax=axes()).set_index("threshold").loc[0.9]
+    cell = chosen.iloc[0]
+    assert trace.iloc[-1][["nmse_db", "high", "flops"]].tolist() == pytest.approx(
+        cell[["nmse_db", "nmse_db_high", "flops"]].tolist()
+    )
+    assert trace["nmse_db"].iloc[0] == 0
+    assert point[["missed", "high", "false_alarm"]].tolist() == pytest.approx(
+        cell[["missed", "missed_high", "false_alarm"]].tolist()
+    )
+
+
+def test_the_stated_cost_formula_gives_the_measured_flops(cells):
+    table = analysis.complexity(cells).query("conditions == '' and snr == 10").set_index("algorithm")
+    frame = 192 + 21 * (96 + 32)
+    update, block, reused = (16 * 32 + 47) * 192 + frame, (20 * 32 + 10) * 192, (8 * 32 + 32) * 192 + frame
+    assert table["flops"]["HyGAMP"] == pytest.approx((table["iterations_mean"]["HyGAMP"] - 1) * (128 * update + block))
+    singles = table["node_updates"]["MSGAMP-ARBP"] - 5 * 128
+    assert table["flops"]["MSGAMP-ARBP"] == pytest.approx(
+        128 * reused + 4 * (128 * update + block) + singles * (update + block)
+    )
+    assert table["flops_relative"]["MSGAMP-ARBP"] == table["flops"]["MSGAMP-ARBP"] / table["flops"]["HyGAMP"]
+    trace = analysis.plot_convergence(cells[cells.name == "arbp snr=10"], ax=axes())
+    near = trace[trace["nmse_db"] <= named(cells, "genie snr=10")["nmse_db"] + 0.5]
+    assert table["iterations_to_bound"]["MSGAMP-ARBP"] == near["iteration"].min()
+
+
+def verdicts(cells):
+    return analysis.claims(cells).query("conditions == 'defaults'").set_index(["claim", "part"])
+
+
+def test_claims_follow_the_data(cells):
+    judged = verdicts(cells)
+    assert judged["verdict"][[(2, "RBP"), (4, "ARBP"), (5, "ARBP"), (6, "ARBP")]].tolist() == ["holds"] * 4
+    assert judged["verdict"][[(1, "RBP"), (6, "AUD")]].tolist() == ["does not hold"] * 2
+    assert judged["overall"][6, "ARBP"] == "does not hold"
+    swapped = cells.assign(method=cells["method"].replace({"arbp": "rbp", "rbp": "arbp"}))
+    assert verdicts(swapped)["verdict"][2, "RBP"] == "does not hold"
+    assert verdicts(cells[cells.algo.isin(["arbp", "hygamp"])])["overall"][6, "ARBP"] == "undecided"
+    assert set(verdicts(cells.assign(trials=5))["verdict"]) == {_claims.UNDECIDED}
+
+
+def test_the_report(cells, home):
+    (folder := home / "results" / "wide" / "report").mkdir(parents=True)
+    (folder / "notes.txt").write_text("the user's")
+    assert report.main(["wide"]) == 0
+    page = (folder / "index.html").read_text()
+    for name in ("nmse", "gap", "aer_antennas", "convergence_10dB", "flops", "roc"):
+        assert all((folder / f"{name}.{ending}").exists() for ending in ("pdf", "png", "csv"))
+    pdf = (folder / "nmse.pdf").read_bytes()
+    assert b"/Type3" not in pdf
+    assert b"/FontFile2" in pdf
+    assert re.search(rb"/MediaBox \[ ?0 0 252 ", pdf)
+    assert not re.search(r'src="(?!data:)|https?://', page)
+    assert all(words in page for words in ("experiment=wide", "numba", "AER falls as M grows"))
+
+    assert report.main(["wide", "--where", "algo=genie", "snr=0"]) == 0  # a single cell
+    assert (folder / "notes.txt").exists()
+    assert not (folder / "roc.pdf").exists()
+    (logged,) = [each for each in runs_of(home, "msgamp/reports") if each.info.run_name == "wide"]
+    assert "index.html" in [file.path for file in client_of(home).list_artifacts(logged.info.run_id)]
+    assert len(runs_of(home, "wide")) == len(cells)
+
+
+def test_failed_cells_are_named_and_left_out(cells, tmp_path):
+    page = analysis.write_report(analysis.gather("broken"), tmp_path).read_text()
+    assert "1 of 2 cells failed" in page
+    assert "as planned" in page
+    assert set(pd.read_csv(tmp_path / "nmse.csv")["algo"]) == {"arbp"}
+
+
+def test_a_campaign_that_is_still_running(folder):
+    def logged():
+        try:
+            return (analysis.gather("default")["trials"] > 0).sum() == 4
+        except (ConfigError, RuntimeError):
+            return False
+
+    with start(folder, *SLOW, "workers=0", PAUSE="0.04", HOLD=str(folder / "hold")) as command:
+        command.until(lambda: len(batch_files(folder)) >= 28)
+        (folder / "hold").touch()
+        command.until(logged)
+        assert report.main(["default"]) == 0
+    assert "4 of 4 cells are unfinished" in (folder / "results" / "default" / "report" / "index.html").read_text()
+
+
+def test_users_text_stays_text(cells, tmp_path):
+    label, odd = f"={NASTY}_^\\{{%", analysis.gather(NASTY)
+    page = analysis.write_report(odd, tmp_path).read_text()
+    assert escape(NASTY) in page
+    assert escape(label) in page
+    assert "<b>" not in page
+    with (tmp_path / "nmse.csv").open() as file:
+        assert next(csv.DictReader(file))["curve"] == "'" + label
+    assert r"\<b\>\$x\_1\$ \& =A1" in (tmp_path / "cost_measured.md").read_text()
+    tex = (tmp_path / "cost_measured.tex").read_text()
+    assert r"\textless{}b\textgreater{}\$x\_1\$ \& =A1\_\textasciicircum{}\textbackslash{}\{\%" in tex
+    analysis.plot_metric(odd, ax=(ax := axes()))
+    text = ax.get_legend().get_texts()[0]
+    assert text._preprocess_math(text.get_text()) == (label, False)
+    if shutil.which("pdflatex"):
+        body = "\n\n".join(path.read_text() for path in tmp_path.glob("*.tex"))
+        (tmp_path / "all.ltx").write_text(rf"\documentclass{{article}}\begin{{document}}{body}\end{{document}}")
+        subprocess.run(["pdflatex", "-halt-on-error", "all.ltx"], cwd=tmp_path, check=True, stdin=subprocess.DEVNULL)
+
+
+def test_plot_and_compare_commands(cells, tmp_path, capsys):
+    where = ["--where", "snr=0", "algo=arbp", "sparsity=frame"]
+    assert plot.main(["wide", "--x", "M", "--y", "missed", *where, "--out", str(tmp_path / "by_m")]) == 0
+    assert pd.read_csv(tmp_path / "by_m.csv").sort_values("M")["missed"].is_monotonic_decreasing
+    assert compare.main(["wide", "--algos", "arbp", "rbp", "--metric", "flops"]) == 0
+    assert "rbp snr=10" in capsys.readouterr().out
+    assert plot.main(["wide", "--x", "MM"]) == plot.main(["wide", "--where", "snr=3"]) == 2
+    assert "snr takes 0, 10" in capsys.readouterr().err
+
+
+def test_theory_is_drawn_over_the_simulation(folder):
+    run(folder, "scenario=massive_mimo", "algo=mmv_amp", "M=4,16", "rho=0.02", "snr=0", "trials=40", "workers=0")
+    predicted = analysis.plot_theory(analysis.gather("default"), "M", ax=axes())
+    assert predicted["nmse_db"].tolist() == pytest.approx(summary(folder)["nmse_db"].tolist(), abs=0.5)
+
+
+def test_more_than_a_page_of_runs(folder, home):
+    from mlflow.entities import Metric
+
+    client, tags = client_of(folder), runs_of(home, "wide")[0].data.tags
+    experiment = tracking.open_experiment(client, tracking.tracking_uri(), "many")
+    settings = json.loads(tags["msgamp.settings"])
+    for seed in range(1005):
+        own = {"msgamp.settings": json.dumps({**settings, "seed": seed}), "msgamp.position": str(seed)}
+        made = client.create_run(experiment, tags={k: v for k, v in {**tags, **own}.items() if "version" not in k})
+    client.log_batch(made.info.run_id, [Metric("trials", 7, 0, 0)])
+    cells = analysis.gather("many")
+    assert cells["seed"].tolist() == list(range(1005))
+    assert cells["trials"].sum() == 7

@@ -1,0 +1,110 @@
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from campaigns._grid import split_overrides
+from campaigns._plan import make_plan
+from campaigns._stopping import StopRule
+from campaigns._tally import Tally
+from campaigns._worker import Batch, run_batch
+from campaigns.intervals import Sums, rate, ratio_db
+from tests.support import TINY
+
+REPEATS = 1500
+
+
+def coverage(intervals, truth):
+    return np.mean([low <= truth <= high for _, low, high in intervals])
+
+
+@pytest.mark.parametrize("trials", [30, 300])
+def test_nmse_intervals_cover(trials):
+    rng = np.random.default_rng(0)
+
+    def one():
+        energy = rng.gamma(30 * rng.poisson(4, trials) + 1e-9)  # some windows are silent
+        error = 0.01 * energy * rng.gamma(4, 1 / 4, trials)  # a trial's symbols are good or bad together
+        return ratio_db(Sums.of({"error": error, "energy": energy}), "error", "energy")
+
+    assert 0.925 < coverage([one() for _ in range(REPEATS)], -20) < 0.97
+
+
+@pytest.mark.parametrize(("lost", "highest"), [(1e-4, 1), (2e-3, 1), (0.02, 0.985), (0.3, 0.975)])
+def test_rate_intervals_cover_when_whole_frames_are_lost(lost, highest):
+    rng = np.random.default_rng(1)
+
+    def one():
+        frames = rng.poisson(10, 300)
+        errors = 32 * rng.binomial(frames, lost) + rng.poisson(frames * 32 * 1e-4)
+        return rate(Sums.of({"errors": errors, "of": 32 * frames}), [("errors", "of")], 32)
+
+    assert 0.935 < coverage([one() for _ in range(REPEATS)], lost + 1e-4) <= highest
+
+
+def test_no_errors_give_an_upper_limit():
+    sums = Sums.of({"errors": np.zeros(1000), "of": np.full(1000, 320)})
+    # One lost frame is an event, and 3.689 is the upper limit of a Poisson count of 0.
+    assert rate(sums, [("errors", "of")], 32) == pytest.approx((0, 0, 3.689 * 32 / 320_000), rel=1e-3)
+
+
+@pytest.fixture(scope="module")
+def rows():
+    cell = make_plan(split_overrides([*TINY, "snr=5"])).jobs[0].cell
+    return run_batch(Batch({"": cell}, {"": cell.code}, 0, 6000)).rows[""]
+
+
+def part(rows, start, stop):
+    return {**{name: column[start:stop] for name, column in rows.items()}, "trial": np.arange(stop - start)}
+
+
+def test_intervals_cover_on_real_trials_with_a_heavy_tail(rows):
+    """Campaigns of the default 1000 trials, drawn from a pool whose own values are then the truth."""
+    rng, whole = np.random.default_rng(0), Tally().prefixes(rows).at(-1).results(8)
+    samples = [{name: column[picks] for name, column in rows.items()} for picks in rng.integers(0, 6000, (400, 1000))]
+    results = [Tally().prefixes(part(sample, 0, 1000)).at(-1).results(8) for sample in samples]
+    for name in ("nmse_db", "nmse_frame_db", "aer"):
+        assert coverage([(0, each[f"{name}_low"], each[f"{name}_high"]) for each in results], whole[name]) > 0.92
+
+
+@given(st.sets(st.integers(1, 199)))
+def test_sums_do_not_depend_on_the_batches(rows, cuts):
+    tally = Tally()
+    for start, stop in pairwise([0, *sorted(cuts), 200]):
+        tally = tally.prefixes({name: column[start:stop] for name, column in rows.items()}).at(-1)
+    whole = Tally().prefixes(part(rows, 0, 200)).at(-1)
+    assert (tally.results(8), tally.trace()) == (whole.results(8), whole.trace())
+
+
+def test_results_are_ratios_of_sums(rows):
+    results, total = Tally().prefixes(rows).at(-1).results(8), {name: column.sum() for name, column in rows.items()}
+    assert results["nmse_db"] == pytest.approx(10 * np.log10(total["error"] / total["energy"]))
+    assert results["aer"] == pytest.approx(
+        total["misses"] / total["active_symbols"] + total["false_alarms"] / total["silent_symbols"]
+    )
+    assert results["node_updates"] == pytest.approx(total["node_updates"] / 6000)
+
+
+def test_trials_are_counted_once_and_in_order(rows):
+    with pytest.raises(ValueError, match="from trial 5"):
+        Tally().prefixes(part(rows, 0, 5)).at(-1).prefixes(part(rows, 0, 5))
+
+
+def test_a_cell_stops_at_the_first_count_that_meets_all_targets(rows):
+    prefixes = Tally().prefixes(part(rows, 0, 1500))
+    results = [prefixes.at(index).results(8) for index in range(19, 1500)]
+    narrow = next(each["trials"] for each in results if each["nmse_db_high"] - each["nmse_db_low"] <= 0.6)
+    erring = next(each["trials"] for each in results if each["error_trials"] >= 25)
+
+    def stop(**rule):
+        index, reason = StopRule(**{"trials": 1500, "min_trials": 20, **rule}).first_stop(prefixes)
+        return index + 1, reason
+
+    assert 20 < erring < narrow
+    assert stop(target_width_db=0.6) == (narrow, "target_width_db")
+    assert stop(target_error_trials=25) == (erring, "target_error_trials")
+    assert stop(target_width_db=0.6, target_error_trials=25) == (narrow, "target_width_db+target_error_trials")
+    assert stop(target_error_trials=25, min_trials=900) == (900, "target_error_trials")
+    assert stop(target_width_db=1e-3) == stop() == (1500, "trials")

@@ -1,0 +1,166 @@
+"""Real campaigns in real processes, small enough for a test."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+import urllib.request
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import pandas as pd
+import psutil
+import pytest
+
+from campaigns import tracking
+from campaigns._parquet import to_rows
+from campaigns._store import Store
+
+ROOT = Path(__file__).parent.parent
+TINY = ("N=24", "L=8", "T=16", "rho=0.06")
+PLUG_INS = ("--config-dir", str(ROOT / "tests" / "plugins"))
+#: Four cells, of which two wait for PAUSE seconds in each trial, so that there is time to do harm.
+SLOW = (*PLUG_INS, *TINY, "algo=slow,arbp", "snr=0,8", "trials=200", "batch_size=7")
+
+
+def wait_for(condition, seconds=180):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "waited too long"
+        time.sleep(0.02)
+    return found
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+class Command:
+    """`python -m ...` in its own process group. On exit, whatever it started is ended."""
+
+    def __init__(self, folder, *arguments, wrapper=(), **environment):
+        self._log = folder / f"log-{time.time_ns()}.txt"
+        self._family = set()
+        with self._log.open("w") as log:
+            self.process = subprocess.Popen(
+                [*wrapper, sys.executable, "-m", *arguments],
+                cwd=folder,
+                env={**os.environ, "PYTHONPATH": str(ROOT), **environment},
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+            )
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        for process in self.family():
+            with suppress(psutil.Error):
+                process.kill()
+        self.process.wait()
+
+    @property
+    def output(self):
+        return self._log.read_text()
+
+    def family(self):
+        """The process and every descendant seen so far, as far as they still run."""
+        with suppress(psutil.Error):
+            if self.process.poll() is None:
+                own = psutil.Process(self.process.pid)
+                self._family |= {own, *own.children(recursive=True)}
+        alive = []
+        for process in self._family:
+            with suppress(psutil.Error):
+                alive += [process] * (process.is_running() and process.status() != psutil.STATUS_ZOMBIE)
+        return alive
+
+    def until(self, condition):
+        def met():
+            found = condition()
+            assert found or self.process.poll() is None, self.output
+            return found
+
+        return wait_for(met)
+
+    def send(self, number, group=False):
+        self.family()
+        (os.killpg if group else os.kill)(self.process.pid, number)
+
+    def kill(self):
+        self.send(signal.SIGKILL)
+        self.process.wait()
+
+    def finish(self, status=0):
+        assert self.process.wait(300) == status, self.output
+        return self.output
+
+
+def start(folder, *arguments, **environment):
+    return Command(folder, "campaigns.run", *arguments, **environment)
+
+
+def run(folder, *arguments, status=0, **environment):
+    with start(folder, *arguments, **environment) as command:
+        return command.finish(status)
+
+
+def batch_files(folder, campaign="default"):
+    return sorted(folder.glob(f"results/{campaign}/cells/*/*.parquet"))
+
+
+def summary(folder, campaign="default"):
+    return pd.read_csv(folder / "results" / campaign / "summary.csv")
+
+
+def outcome(folder, campaign="default"):
+    """Every number of a campaign that does not depend on the clock."""
+    store, tables = Store(campaign, folder / "results"), {}
+    for record in store.records(print).values():
+        parts = [to_rows(table) for table in store.tables(record)]
+        tables[record.name] = {key: b"".join(p[key].tobytes() for p in parts) for key in parts[0] if key != "seconds"}
+    return summary(folder, campaign).drop(columns="seconds_per_trial").to_csv(), tables
+
+
+def client_of(folder, uri=None):
+    return tracking.open_client(uri or f"sqlite:///{folder}/mlflow.db", create=False)
+
+
+def runs_of(folder, campaign="default", uri=None):
+    client = client_of(folder, uri)
+    return tracking.all_runs(client, client.get_experiment_by_name(campaign).experiment_id)
+
+
+def assert_logged(folder, campaign="default", uri=None):
+    """MLflow has one finished run per cell, with the summary's numbers, its table and each step once."""
+    client, runs, cells = client_of(folder, uri), runs_of(folder, campaign, uri), summary(folder, campaign)
+    seen = [(r.info.run_name, r.info.status, r.data.metrics["trials"], r.data.metrics["nmse_db"]) for r in runs]
+    assert sorted(seen) == sorted(
+        (c.name, "FINISHED", c.trials, pytest.approx(c.nmse_db, rel=1e-14)) for c in cells.itertuples()
+    )
+    for logged in runs:
+        assert [file.path for file in client.list_artifacts(logged.info.run_id)] == ["trials.parquet"]
+        steps = [point.step for point in client.get_metric_history(logged.info.run_id, "trace/nmse_db")]
+        assert sorted(steps) == list(range(1, int(logged.data.params.get("iterations", 1)) + 1))
+
+
+@contextmanager
+def mlflow_server(folder, port):
+    """A real `mlflow server` on `folder`'s store."""
+    arguments = ("--host", "127.0.0.1", "--port", str(port), "--workers", "1")
+
+    def healthy():
+        with suppress(OSError), urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"{uri}/health"):
+            return True
+
+    uri = f"http://127.0.0.1:{port}"
+    with Command(
+        folder, "mlflow", "server", "--backend-store-uri", f"sqlite:///{folder}/mlflow.db", *arguments
+    ) as server:
+        server.until(healthy)
+        yield uri
