@@ -115,8 +115,7 @@ def _table_file(cell: Any) -> Path:
             raise NoTableError(f"{cell['name']} is {cell['status']}, and its per-trial table is logged when it ends")
         folder.mkdir(exist_ok=True)
         try:
-            client = tracking.open_client(cell["tracking_uri"], create=False)
-            client.download_artifacts(cell["run_id"], tracking.TRIALS_ARTIFACT, str(folder))
+            tracking.fetch_table(cell["tracking_uri"], cell["run_id"], folder)
             pq.read_metadata(path)
         except Exception as error:
             path.unlink(missing_ok=True)

@@ -71,7 +71,7 @@ def evidence(judged: pd.DataFrame) -> pd.DataFrame:
 
 def results(cells: pd.DataFrame) -> pd.DataFrame:
     def decibels(cell: Cell, name: str) -> str:
-        half = None if cell[f"{name}_high"] is None else cell[f"{name}_high"] - cell[name]
+        half = None if cell[f"{name}_high"] is None else (cell[f"{name}_high"] - cell[f"{name}_low"]) / 2
         return _number(cell[name], ".2f") + ("" if half is None else f" ± {half:.2f}")
 
     def rate(cell: Cell, name: str) -> str:

@@ -22,7 +22,7 @@ from campaigns._errors import ConfigError
 from campaigns._text_files import read_text
 
 # No trial runs through these, so editing them leaves stored results valid.
-_BYSTANDERS = {"__init__.py", "__main__.py", "files.py", "recording.py", "theory.py"}
+_BYSTANDERS = {"__init__.py", "__main__.py", "api.py", "files.py", "recording.py", "theory.py"}
 
 
 def digest(*parts: str) -> str:

@@ -19,9 +19,10 @@ _MOST_METRICS, _MOST_TAG_CHARACTERS = 800, 5000
 
 
 class Mirror:
-    """One campaign's experiment, with a run per cell."""
+    """One campaign's experiment, with a run per cell. With `check_tables`, lost artifacts are logged again."""
 
-    def __init__(self, store: Store, uri: str, warn: Callable[[str], None]) -> None:
+    def __init__(self, store: Store, uri: str, warn: Callable[[str], None], *, check_tables: bool = False) -> None:
+        self._check_tables = check_tables
         self._store, self._uri, self._warn = store, uri, warn
         self._client: Any = None
         self._experiment_id = ""
@@ -70,8 +71,11 @@ class Mirror:
         run_id, logged_trials = run.info.run_id, run.data.metrics.get("trials", 0)
         # A run with more trials than the folder, which may have been deleted, is worth more than this record.
         ahead = logged_trials > record.trials and run.info.status == "FINISHED"
+        ended = record.status in (FINISHED, FAILED) and record.trials > 0
         if run.data.tags.get(TAG + "state") == state or (ahead and not record.superseded):
             self._runs[record.id] = run
+            if self._check_tables and ended and not ahead and not client.list_artifacts(run_id):
+                self._log_table(record, run)
             return
 
         metrics = [] if run.data.params else _setting_metrics(record, run)
@@ -80,7 +84,7 @@ class Mirror:
             metrics += _metrics((name, value, now, record.trials) for name, value in record.results.items())
         params = [] if run.data.params else [Param(key, str(value)) for key, value in record.settings.items()]
         client.log_batch(run_id, metrics, params, [RunTag(*item) for item in tags.items()])
-        if record.status in (FINISHED, FAILED) and record.trials and not ahead:
+        if ended and not ahead:
             self._log_trace(record, run)
             self._log_table(record, run)
         if record.status == RUNNING:

@@ -8,6 +8,7 @@ import secrets
 import signal
 import socket
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -21,11 +22,14 @@ from campaigns._errors import CampaignError
 from campaigns._executors import Lost
 from campaigns._interrupt import Interrupt
 from campaigns._worker import Batch, Outcome, run_batch
+from campaigns.tracking import first_line
 
 _CONNECT_SECONDS = 5
 _QUIET: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
 # One per process, because Ray remembers the first token that it sees.
 _TOKEN = secrets.token_hex(32)
+# Ray's sockets lie under the temporary folder, and a socket's path may have about 100 characters.
+_LONGEST_TEMP_PATH = 30
 # Below this a trial's memory is not worth Ray's accounting.
 _NOTABLE_BYTES = 256 << 20
 
@@ -34,6 +38,8 @@ _NOTABLE_BYTES = 256 << 20
 def loopback_only() -> Iterator[None]:
     """While entered, a Ray that is started here binds 127.0.0.1 and contacts nothing else."""
     environment = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    if len(tempfile.gettempdir()) > _LONGEST_TEMP_PATH and "RAY_TMPDIR" not in os.environ:
+        environment["RAY_TMPDIR"] = "/tmp"
     with mock.patch.dict(os.environ, environment):
         from ray._private import node, ray_constants
 
@@ -53,8 +59,11 @@ def start_local(workers: int | None) -> None:
     """Start a private Ray; call it within `loopback_only`."""
     import ray
 
-    # Results are small, and the object store's default share of the memory is better left to the trials.
-    ray.init(address="local", num_cpus=workers, include_dashboard=False, object_store_memory=512 << 20, **_QUIET)
+    try:
+        # Results are small, and the object store's default share of the memory is better left to the trials.
+        ray.init(address="local", num_cpus=workers, include_dashboard=False, object_store_memory=128 << 20, **_QUIET)
+    except Exception as error:
+        raise CampaignError(f"cannot start Ray ({first_line(error)}); workers=0 runs without it") from None
 
 
 def _join(address: str) -> None:
@@ -74,7 +83,7 @@ def _join(address: str) -> None:
         with mock.patch.object(ray_constants, "NUM_REDIS_GET_RETRIES", 3):
             ray.init(address=address, **_QUIET)
     except Exception as error:
-        raise CampaignError(f"cannot join the Ray cluster at {address}: {str(error).strip().splitlines()[0]}") from None
+        raise CampaignError(f"cannot join the Ray cluster at {address}: {first_line(error)}") from None
 
 
 @contextmanager
@@ -140,7 +149,7 @@ class RayExecutor:
             try:
                 self._nodes = [node["Resources"] for node in self._ray.nodes() if node["Alive"]]
             except self._ray.exceptions.RayError as error:
-                raise CampaignError(f"lost the Ray cluster: {str(error).splitlines()[0]}") from None
+                raise CampaignError(f"lost the Ray cluster: {first_line(error)}") from None
             self._nodes = [node for node in self._nodes if node.get("CPU", 0) >= 1]
             self._looked = time.monotonic()
         return self._nodes

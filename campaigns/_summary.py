@@ -75,7 +75,7 @@ def results_table(records: Sequence[Record], *, everything: bool = False) -> str
                 record.name,
                 str(record.trials),
                 number("nmse_db", ".2f"),
-                "" if high is None else f"±{high - results['nmse_db']:.2f}",
+                "" if high is None else f"±{(high - results['nmse_db_low']) / 2:.2f}",
                 *("<" + number(f"{n}_high", ".1e") if results.get(n) == 0 else number(n, ".1e") for n in rates),
                 number("iterations_mean", ".1f"),
                 number("node_updates", ".0f"),

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ class Interval(NamedTuple):
 
 @dataclass(frozen=True)
 class Sums:
-    """Sums over trials: of each column by its name, and of products of two by the sorted pair of names."""
+    """Sums over trials: of each column by its name, and of products of two or three by their sorted names."""
 
     trials: Any
     totals: Mapping[Any, Any]
@@ -36,17 +37,25 @@ class Sums:
         terms = sum_terms(columns, [list(columns)])
         return cls(len(next(iter(terms.values()))), {name: term.sum(axis=0) for name, term in terms.items()})
 
+    def moment(self, weights: Sequence[tuple[str, Any]], order: int) -> Any:
+        """Σ_trials (Σ_k weight_k · column_k)^order."""
+        return sum(
+            math.prod(weight for _, weight in factors) * self.totals[tuple(sorted(name for name, _ in factors))]
+            for factors in product(weights, repeat=order)
+        )
+
     def variance(self, weights: Sequence[tuple[str, Any]]) -> Any:
         """The variance of Σ_trials Σ_k weight_k · column_k, for weights under which that sum is zero."""
-        total = sum(u * v * self.totals[tuple(sorted((a, b)))] for a, u in weights for b, v in weights)
-        return np.maximum(total, 0) * self.trials / (np.asarray(self.trials) - 1.0)
+        return np.maximum(self.moment(weights, 2), 0) * self.trials / (np.asarray(self.trials) - 1.0)
 
 
-def sum_terms(columns: Mapping[str, Array], groups: Iterable[Iterable[str]]) -> dict[Any, Array]:
+def sum_terms(columns: Mapping[str, Array], groups: Iterable[Sequence[str]]) -> dict[Any, Array]:
     """Each trial's terms of the sums: the columns, and the products within each group of names."""
     terms: dict[Any, Array] = {name: np.asarray(column, np.float64) for name, column in columns.items()}
     for group in groups:
-        terms |= {(a, b): terms[a] * terms[b] for a, b in combinations_with_replacement(sorted(group), 2)}
+        for order in (2, 3) if len(group) == 2 else (2,):  # only `ratio_db` needs a third moment
+            for names in combinations_with_replacement(sorted(group), order):
+                terms[names] = math.prod(terms[name] for name in names)
     return terms
 
 
@@ -59,15 +68,21 @@ def quantile(trials: Any, confidence: float) -> Any:
 def ratio_db(sums: Sums, numerator: str, denominator: str, confidence: float = 0.95) -> Interval:
     """Σ numerator / Σ denominator in dB, with the delta method's interval on its logarithm.
 
+    A few bad trials make the error's distribution lopsided. The limit on its long side therefore moves
+    out by the Cornish–Fisher term for the skewness of a studentised mean.
+
     >>> sums = Sums.of({"error": np.array([1, 2, 3, 2.0]), "energy": np.array([10, 21, 29, 20.0])})
     >>> [round(float(end), 2) for end in ratio_db(sums, "error", "energy")]
     [-10.0, -10.28, -9.72]
     """
     top, bottom = np.asarray(sums.totals[numerator]), np.asarray(sums.totals[denominator])
     value = np.where(bottom > 0, 10 * np.log10(top / bottom), np.nan)[()]
-    deviation = np.sqrt(sums.variance([(numerator, 1 / top), (denominator, -1 / bottom)]))
-    half = DB_PER_NEPER * quantile(sums.trials, confidence) * deviation
-    return Interval(value, value - half, value + half)
+    weights, t = [(numerator, 1 / top), (denominator, -1 / bottom)], quantile(sums.trials, confidence)
+    deviation = np.sqrt(sums.variance(weights))
+    # No trial's term exceeds the deviation, so anything beyond that is rounding.
+    skew = np.clip(np.nan_to_num(sums.moment(weights, 3) / sums.moment(weights, 2)), -deviation, deviation)
+    below, above = (t * deviation + np.maximum(side * skew, 0) * (2 * t**2 + 1) / 6 for side in (-1, 1))
+    return Interval(value, value - DB_PER_NEPER * below, value + DB_PER_NEPER * above)
 
 
 @np.errstate(all="ignore")

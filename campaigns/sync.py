@@ -18,7 +18,7 @@ def _sync(campaign: str) -> None:
     with store.locked():
         store.mark_abandoned(store.records(lambda message: None))
         try:
-            Mirror(store, uri, faults.append).update(thorough=True)
+            Mirror(store, uri, faults.append, check_tables=True).update(thorough=True)
         except ConfigError:
             raise
         except Exception as error:

@@ -18,7 +18,7 @@ from campaigns._errors import CampaignError
 TRIALS_ARTIFACT = "trials.parquet"
 #: The prefix of our tags, and of the metrics that repeat numeric settings.
 TAG, SETTING_METRIC = "msgamp.", "settings/"
-_SQLITE = "sqlite:///"
+_SQLITE, _ARTIFACTS = "sqlite:///", "mlartifacts"
 
 
 def tracking_uri(uri: str | None = None) -> str:
@@ -45,7 +45,7 @@ def shown(text: str) -> str:
 
 
 def first_line(error: BaseException) -> str:
-    """The gist of an error from MLflow, which can run to pages."""
+    """The gist of an error from a library, which can run to pages."""
     text = str(error).strip() or type(error).__name__
     return "connection refused" if "Connection refused" in text else shown(text.splitlines()[0])[:200]
 
@@ -100,12 +100,33 @@ def open_experiment(client: Any, uri: str, name: str) -> str:
     experiment = client.get_experiment_by_name(name)
     if experiment is None:
         path = database_file(uri)
-        artifacts = None if path is None else (path.parent / "mlartifacts").as_uri()
+        artifacts = None if path is None else (path.parent / _ARTIFACTS).as_uri()
         # Without the tag the UI opens on its view for language models, which shows no runs.
         return client.create_experiment(name, artifacts, {"mlflow.experimentKind": "custom_model_development"})
     if experiment.lifecycle_stage == "deleted":  # it would block its name for ever
         client.restore_experiment(experiment.experiment_id)
     return experiment.experiment_id
+
+
+def fetch_table(uri: str, run_id: str, folder: Path) -> None:
+    """Put a run's per-trial table into `folder`.
+
+    An SQLite store records absolute paths, which are wrong once it is copied, and on the clients of a
+    server that shows it. So the table is looked for beside the store first, and at the server last.
+    """
+    client, database = open_client(uri, create=False), database_file(uri)
+    if database and (beside := database.parent / _ARTIFACTS / run_id / "artifacts" / TRIALS_ARTIFACT).is_file():
+        shutil.copy(beside, folder)
+    elif uri.startswith("http") and client.get_run(run_id).info.artifact_uri.startswith(("file:", "/")):
+        from mlflow.utils.credentials import get_default_host_creds
+        from mlflow.utils.rest_utils import http_request
+
+        query = {"run_uuid": run_id, "path": TRIALS_ARTIFACT}
+        response = http_request(get_default_host_creds(uri), "/get-artifact", "GET", params=query)
+        response.raise_for_status()
+        (folder / TRIALS_ARTIFACT).write_bytes(response.content)
+    else:
+        client.download_artifacts(run_id, TRIALS_ARTIFACT, str(folder))
 
 
 def all_runs(client: Any, experiment_id: str) -> list[Any]:

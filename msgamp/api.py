@@ -76,8 +76,8 @@ def estimate(
     y_unit, pilot_unit = _unit(y), _unit(pilots)
     channel_unit = y_unit / pilot_unit
     problem = Problem(
-        y=np.ascontiguousarray(y / y_unit, np.complex64),
-        pilots=np.ascontiguousarray(pilots / pilot_unit, np.complex64),
+        y=_in_units(y, y_unit),
+        pilots=_in_units(pilots, pilot_unit),
         noise_var=noise_var / y_unit**2,
         activity=activity,
         gain=per_device("gain", 1.0 if gain is None else gain, devices) / channel_unit**2,
@@ -153,6 +153,10 @@ def _support(support: ArrayLike, devices: int, window: int) -> Array:
     if array.shape != (devices, window):
         raise ValueError(f"support must be (N, T) = {(devices, window)}, not {array.shape}")
     return array.astype(bool)
+
+
+def _in_units(array: Array, unit: float) -> Array:
+    return np.ascontiguousarray(array if unit == 1 else array / np.float64(unit), np.complex64)
 
 
 def _unit(array: Array) -> float:

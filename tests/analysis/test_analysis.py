@@ -14,7 +14,19 @@ import analysis
 from analysis import _claims, compare, plot, report
 from analysis._grouping import views
 from campaigns import ConfigError, tracking
-from tests.support import PLUG_INS, SLOW, TINY, batch_files, client_of, run, runs_of, start, summary
+from tests.support import (
+    PLUG_INS,
+    SLOW,
+    TINY,
+    batch_files,
+    client_of,
+    free_port,
+    mlflow_server,
+    run,
+    runs_of,
+    start,
+    summary,
+)
 
 NASTY = "<b>$x_1$ & =A1"
 
@@ -54,6 +66,15 @@ def test_gather_gives_the_summarys_numbers(cells, home):
     stored = pd.read_csv(home / "elsewhere" / "wide" / "summary.csv")
     for column in ("name", "snr", "M", "trials", "nmse_db", "aer_high", "flops"):
         assert cells[column].tolist() == pytest.approx(stored[column].tolist(), rel=1e-14)
+
+
+def test_a_store_works_after_a_move_and_behind_a_server(folder, tmp_path):
+    run(folder, *TINY, "snr=0,5", "trials=5", "workers=0")
+    with mlflow_server(folder, free_port()) as uri:
+        assert len(analysis.trials(analysis.gather("default", tracking_uri=uri).iloc[0])) == 5
+    for name in ("mlflow.db", "mlartifacts"):
+        shutil.move(folder / name, tmp_path)
+    assert len(analysis.trials(analysis.gather("default", tracking_uri=f"sqlite:///{tmp_path}/mlflow.db").iloc[1])) == 5
 
 
 def test_an_unknown_campaign_lists_the_known(cells, capsys):

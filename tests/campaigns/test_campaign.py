@@ -142,6 +142,9 @@ def test_a_stored_campaign_of_format_1_opens_and_goes_on(folder, capsys):
     stored = summary(folder, "kept")
     assert status.main(["kept"]) == sync.main(["kept"]) == 0
     assert_logged(folder, "kept")
+    shutil.rmtree(folder / "mlartifacts")
+    assert sync.main(["kept"]) == 0
+    assert_logged(folder, "kept")
     grid = {"algo": ["gamp", "arbp"], "campaign": "kept", "accept_code_change": True}
     reread = campaign(**grid, trials=12)
     for column in ("cell", "trials", "nmse_db", "nmse_db_low", "aer_high", "seconds_per_trial"):

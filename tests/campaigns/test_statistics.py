@@ -66,7 +66,7 @@ def test_intervals_cover_on_real_trials_with_a_heavy_tail(rows):
     samples = [{name: column[picks] for name, column in rows.items()} for picks in rng.integers(0, 6000, (400, 1000))]
     results = [Tally().prefixes(part(sample, 0, 1000)).at(-1).results(8) for sample in samples]
     for name in ("nmse_db", "nmse_frame_db", "aer"):
-        assert coverage([(0, each[f"{name}_low"], each[f"{name}_high"]) for each in results], whole[name]) > 0.92
+        assert coverage([(0, each[f"{name}_low"], each[f"{name}_high"]) for each in results], whole[name]) > 0.92, name
 
 
 @given(st.sets(st.integers(1, 199)))
