@@ -103,7 +103,10 @@ def _sweep_figures(cells: pd.DataFrame) -> Iterator[Drawing]:
     for key in setting_keys(cells):
         if key in ("snr", "algo", "scheduler") or cells[key].nunique() < 3:
             continue
-        swept = [v for v in views(cells, [key]) if any(len(members) > 2 for _, members in curves(v.cells, key))]
+        swept = []
+        for view in views(cells, [key]):
+            runs = [cell["run_id"] for _, members in curves(view.cells, key) if len(members) > 2 for cell in members]
+            swept += [View(view.title, view.cells[view.cells["run_id"].isin(runs)])] if runs else []
         metrics = {"N": ["flops", "seconds_per_trial"], "window_step": ["missed_frames", "false_frames"]}.get(
             key, ["aer"]
         )

@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator, NullFormatter, NullLocator
 from analysis._gather import NoTableError, common_trials, with_tables
 from analysis._grouping import Cell, curves, model, role, rows_of, setting_keys, usable
 from analysis._paired import difference
-from analysis._style import line_style, literal
+from analysis._style import LIMIT_ARROW, line_style, literal
 from campaigns import ConfigError
 from campaigns.formats import FRAME_RATES, MEANS, SYMBOL_RATES, show
 from campaigns.intervals import Interval, Sums, quantile, rate, ratio_db
@@ -50,6 +50,7 @@ _KEY_LABELS = {
 }
 _RATES = (*SYMBOL_RATES, *FRAME_RATES)
 _MOST_MARKERS = 12
+_LIMIT = {"marker": LIMIT_ARROW, "markersize": 16, "linestyle": "none"}
 
 
 class NothingToDrawError(ConfigError):
@@ -102,9 +103,10 @@ def _draw(ax: Axes, points: list[dict[str, Any]], *, limits: bool = False) -> pd
         ax.vlines(x, low.where(value.notna()), curve["high"], color=style["color"], linewidth=0.5)
         bounded = curve[curve["upper_limit"]]
         if len(bounded):
-            ax.plot(bounded["place"], bounded["high"], "v", color=style["color"], markersize=3.5)
+            ax.plot(bounded["place"], bounded["high"], **{**style, "linestyle": "none"})
+            ax.plot(bounded["place"], bounded["high"], **{**style, **_LIMIT})
     if data["upper_limit"].any():
-        ax.plot([], [], "v", color="0.3", markersize=3.5, label="no errors: upper limit")
+        ax.plot([], [], **{**line_style("genie"), **_LIMIT, "markersize": 11}, label="no errors: upper limit")
     ax.legend()
     return data
 

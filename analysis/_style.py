@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+import textwrap
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -12,11 +12,22 @@ import matplotlib as mpl
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.path import Path as Outline
 
 from analysis._tables import write_csv
 
 COLUMN_INCHES = 3.5
-_PLOT_INCHES, _LEGEND_ROW_INCHES, _LEGEND_CHARACTERS = 2.3, 0.135, 74
+_PLOT_INCHES, _LEGEND_CHARACTERS = 2.3, 64
+_LEGEND: Any = {
+    "loc": "outside lower center",
+    "frameon": False,
+    "handlelength": 2.8,
+    "columnspacing": 1,
+    "labelspacing": 0.3,
+    "borderpad": 0,
+}
+#: An arrow that hangs from a point, which is then an upper limit.
+LIMIT_ARROW = Outline([(0, -0.25), (0, -1), (-0.2, -0.7), (0, -1), (0.2, -0.7)], [1, 2, 1, 2, 2])
 _RC: Any = {
     "font.family": ["STIXGeneral", "DejaVu Sans"],
     "mathtext.fontset": "stix",
@@ -33,7 +44,7 @@ _RC: Any = {
     "ytick.direction": "in",
 }
 _DASHES: list[Any] = ["-", (0, (4, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (1, 1.2)), (0, (3, 1, 1, 1, 1, 1))]
-# Marker and dashes alone tell any two apart, for greyscale. The downward triangle is kept for upper limits.
+# Marker and dashes alone tell any two apart, for greyscale.
 _STYLES = {
     "gamp": ("#777777", "x", 3),
     "hygamp": ("#0072B2", "s", 1),
@@ -84,19 +95,14 @@ def save_figure(draw: Callable[[Axes], pd.DataFrame], stem: Path) -> pd.DataFram
         handles, labels = axes.get_legend_handles_labels()
         if legend := axes.get_legend():
             legend.remove()
-        columns = max(1, min(3, _LEGEND_CHARACTERS // (max(map(len, labels), default=0) + 8)))
-        figure.legend(
-            handles,
-            labels,
-            loc="outside lower center",
-            ncols=columns,
-            frameon=False,
-            handlelength=2.8,
-            columnspacing=1,
-            labelspacing=0.3,
-            borderpad=0,
-        )
-        figure.set_size_inches(COLUMN_INCHES, _PLOT_INCHES + _LEGEND_ROW_INCHES * math.ceil(len(labels) / columns))
+        labels = [textwrap.fill(label, _LEGEND_CHARACTERS, break_long_words=False) for label in labels]
+        for columns in (4, 3, 2, 1):
+            legend = figure.legend(handles, labels, ncols=columns, **_LEGEND)
+            width, height = legend.get_window_extent().size / figure.dpi
+            if width < COLUMN_INCHES - 0.05 or columns == 1:
+                break
+            legend.remove()
+        figure.set_size_inches(COLUMN_INCHES, _PLOT_INCHES + height)
         stem.parent.mkdir(parents=True, exist_ok=True)
         figure.savefig(f"{stem}.pdf", metadata={"CreationDate": None})
         figure.savefig(f"{stem}.png", dpi=300)

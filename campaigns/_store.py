@@ -128,12 +128,15 @@ class Store:
 
     def records(self, warn: Callable[[str], None]) -> dict[str, Record]:
         """All readable records by cell id, in the order in which the cells were first planned."""
-        records = []
+        records, faults = [], []
         for path in self.record_files():
             try:
                 records.append(read_record(path))
             except DamagedError as error:
-                warn(f"{error}; the command that made the cell rebuilds it from its trials.")
+                faults.append(error)
+        if faults:
+            others = f", as are {len(faults) - 1} more records" if faults[1:] else ""
+            warn(f"{faults[0]}{others}; the command that made a cell rebuilds its record from its trials.")
         return {record.id: record for record in sorted(records, key=lambda record: record.position)}
 
     def save(self, record: Record, *, durable: bool = False) -> None:

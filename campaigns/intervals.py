@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from itertools import combinations_with_replacement, product
 from typing import Any, NamedTuple
 
@@ -55,7 +56,7 @@ def sum_terms(columns: Mapping[str, Array], groups: Iterable[Sequence[str]]) -> 
     for group in groups:
         for order in (2, 3) if len(group) == 2 else (2,):  # only `ratio_db` needs a third moment
             for names in combinations_with_replacement(sorted(group), order):
-                terms[names] = math.prod(terms[name] for name in names)
+                terms[names] = reduce(np.multiply, [terms[name] for name in names])
     return terms
 
 

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 import analysis
 from analysis import _claims, compare, plot, report
 from analysis._grouping import views
+from analysis._style import LIMIT_ARROW
 from campaigns import ConfigError, tracking
 from tests.support import (
     PLUG_INS,
@@ -90,7 +91,7 @@ def test_cells_that_differ_get_curves_of_their_own(cells):
     assert data.groupby("curve", sort=False).size().to_dict() == dict.fromkeys(expected, 2)
     assert data["upper_limit"].tolist() == (data["aer"] == 0).tolist()
     assert data["upper_limit"].any()
-    limits = [line for line in ax.lines if line.get_marker() == "v" and len(line.get_ydata())]
+    limits = [line for line in ax.lines if line.get_marker() is LIMIT_ARROW and len(line.get_ydata())]
     assert [y for line in limits for y in line.get_ydata()] == data["high"][data["upper_limit"]].tolist()
 
 
