@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import sys
 from collections.abc import Callable
@@ -24,6 +25,8 @@ class CampaignError(RuntimeError):
 
 def exit_status(command: Callable[[], int | None]) -> int:
     """Run a command, and turn the errors that users can mend into a message and an exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # not every terminal has "±"
     try:
         return command() or 0
     except KeyboardInterrupt:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -52,7 +53,7 @@ def _activity(name: str, value: Any) -> float | str:
 
 def campaign_name(name: str, value: Any) -> str:
     """Any text that can be the name of one folder."""
-    text = str(value)
+    text = unicodedata.normalize("NFC", str(value))  # macOS spells accents in two parts
     if not text or text != text.strip() or text[0] in ".~" or re.search(r"[/\\\x00-\x1f]|^\w:", text):
         raise ValueError(f"{name} must be a plain name, not a path: {text!r}")
     if not text.isprintable() or len(text.encode()) > 200:

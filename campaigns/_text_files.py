@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import re
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -37,9 +38,13 @@ def read_text(path: Path) -> str:
         encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
     for encoding in encodings or ["utf-8", "cp1252"]:
         try:
-            return re.sub(r"\r+\n?", "\n", data.decode(encoding)).lstrip("\ufeff").rstrip("\x00\x1a")
+            text = re.sub(r"\r+\n?", "\n", data.decode(encoding)).lstrip("\ufeff").rstrip("\x00\x1a")
         except UnicodeDecodeError:
             continue
+        # Other code pages decode as cp1252 too. In a comment that does no harm.
+        if encoding == "cp1252" and (guess := re.search(r"(?m)^[^#\n]*[^\x00-\x7f].*", text)):
+            print(f"{path} is not UTF-8, and was read as cp1252: {guess[0].strip()[:60]}", file=sys.stderr)
+        return text
     raise ConfigError(f"{path} is not text in a known encoding: save it as UTF-8")
 
 

@@ -169,6 +169,15 @@ def test_files_as_people_save_them(tmp_path, name, content):
     assert result.campaign == "mine"
 
 
+def test_a_guessed_code_page_is_announced_where_it_matters(tmp_path, capsys):
+    write(tmp_path, "one.yaml", "# café\nsnr: 1".encode("cp1252"))
+    write(tmp_path, "two.yaml", "campaign: café".encode("cp1252"))
+    plan("experiment=one", tmp_path)
+    assert not capsys.readouterr().err
+    assert plan("experiment=two", tmp_path).campaign == plan("campaign=cafe\u0301").campaign == "café"
+    assert "read as cp1252: campaign: café" in capsys.readouterr().err
+
+
 def test_users_files_win_and_build_on_each_other(tmp_path):
     write(tmp_path, "experiment/paper.yaml", "snr: 1\nscenario: cell\nshadowing_db: 0\nmin_distance: 0.1")
     write(tmp_path, "experiment/more.yaml", "defaults: [paper]\nM: 3")
