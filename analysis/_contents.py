@@ -55,6 +55,11 @@ def _with_theory(cells: pd.DataFrame, metric: str, x: str, *, ax: Axes) -> pd.Da
     return (plot_with_theory if "mmv_amp" in set(cells["algo"]) else plot_metric)(cells, metric, x, ax=ax)
 
 
+def _importance(view: View) -> tuple[int, int, float]:
+    """Sorts first the view with the most cells; then the nearest to the defaults; then the best."""
+    return -len(view.cells), view.title.count("="), view.cells["nmse_db"].fillna(0).mean()
+
+
 def _detectors(view: View) -> View:
     """Without the oracles, whose error rates are zero by construction."""
     return View(view.title, view.cells[(view.cells["sparsity"] != "oracle") & (view.cells["algo"] != "genie")])
@@ -99,18 +104,21 @@ def _main_figures(view: View, cells: pd.DataFrame) -> Iterator[Drawing]:
 
 
 def _sweep_figures(cells: pd.DataFrame) -> Iterator[Drawing]:
-    """Figures for each setting that takes three values or more, all else being equal."""
+    """Figures for each setting that takes three values or more, all else being equal; two, at a single SNR."""
+    fewest = 3 if cells["snr"].nunique() > 1 else 2
     for key in setting_keys(cells):
-        if key in ("snr", "algo", "scheduler") or cells[key].nunique() < 3:
+        if key in ("snr", "algo", "scheduler") or cells[key].nunique() < fewest:
             continue
         swept = []
         for view in views(cells, [key]):
-            runs = [cell["run_id"] for _, members in curves(view.cells, key) if len(members) > 2 for cell in members]
+            runs = [
+                cell["run_id"] for _, members in curves(view.cells, key) if len(members) >= fewest for cell in members
+            ]
             swept += [View(view.title, view.cells[view.cells["run_id"].isin(runs)])] if runs else []
         metrics = {"N": ["flops", "seconds_per_trial"], "window_step": ["missed_frames", "false_frames"]}.get(
             key, ["aer"]
         )
-        for number, view in enumerate(sorted(swept, key=lambda view: -len(view.cells))[:_MOST_PER_KEY], 1):
+        for number, view in enumerate(sorted(swept, key=_importance)[:_MOST_PER_KEY], 1):
             for metric in ("nmse_db", *metrics):
                 name = f"{metric}_vs_{key}".replace(".", "_") + (f"_{number}" if number > 1 else "")
                 shown = _detectors(view) if metric == "aer" else view
@@ -161,7 +169,7 @@ def sections(all_cells: pd.DataFrame) -> list[Section]:
     """The report's sections. A drawing for which no cell has data is left out when it is drawn."""
     cells, found = usable(all_cells), []
     if len(cells):
-        main, *others = sorted(views(cells, ["snr"]), key=lambda view: -len(view.cells))
+        main, *others = sorted(views(cells, ["snr"]), key=_importance)
         others = [view for view in others if view.cells["snr"].nunique() > 1 and view.cells["method"].nunique() > 1]
         further = [
             _drawing(f"nmse_{number}", "NMSE per symbol against SNR", view, _with_theory, "nmse_db", "snr")

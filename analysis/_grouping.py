@@ -15,6 +15,8 @@ from campaigns.formats import MODEL_SETTINGS, OPTION_PREFIX, SETTING_COLUMNS, is
 from msgamp import checks
 
 Cell = dict[str, Any]
+# A cell has these only under some values of other keys.
+_CONDITIONAL = ("guard", "min_distance", "noise_error_db", "activity_factor", "stream_length")
 
 
 def usable(cells: pd.DataFrame) -> pd.DataFrame:
@@ -43,13 +45,18 @@ def variant(cell: Cell, free: Collection[str] = ()) -> dict[str, Any]:
 
 
 def model(cell: Cell, free: Collection[str] = ()) -> dict[str, Any]:
-    """The settings of the scenario and the receiver. Lengths that follow a free one by default are free too."""
-    settings = {key: cell[key] for key in MODEL_SETTINGS if key not in free}
-    if "L" in free and settings.get("T") == 3 * cell["L"]:
-        settings["T"] = "3L"
-    if {"L", "T"} & set(free) and settings.get("stream_length") == 10 * cell["T"]:
-        settings["stream_length"] = "10T"
-    return settings
+    """The settings of the scenario and the receiver."""
+    return {key: cell[key] for key in MODEL_SETTINGS if key not in free}
+
+
+def _with_followers(cells: pd.DataFrame, free: Collection[str]) -> set[str]:
+    """The `free` keys, and those that differ between `cells` only because another key does."""
+    followers = {key for key in _CONDITIONAL if cells[key].nunique() <= 1}
+    if "L" in free and (cells["T"] == 3 * cells["L"]).all():
+        followers.add("T")
+    if (cells["stream_length"].isna() | (cells["stream_length"] == 10 * cells["T"])).all():
+        followers.add("stream_length")
+    return {*free, *followers}
 
 
 def words(settings: dict[str, Any]) -> str:
@@ -71,7 +78,7 @@ def curves(cells: pd.DataFrame, x: str | None) -> list[tuple[str, list[Cell]]]:
     """Groups of cells that differ in `x` alone, each with a label that says how it differs from the others."""
     groups: dict[Any, list[Cell]] = defaultdict(list)
     keys = [key for key in setting_keys(cells) if key != x and key not in MODEL_SETTINGS]
-    free = [x] if x else []
+    free = _with_followers(cells, [x] if x else [])
     for cell in rows_of(usable(cells)):
         if x is None or cell[x] is not None:
             # The parts of an algorithm are in its fingerprint, so a sweep over them changes that too.
@@ -111,10 +118,10 @@ class View:
 
 def views(cells: pd.DataFrame, free: Sequence[str]) -> list[View]:
     """The cells by conditions. A method to which an option does not apply stands in the views of all its values."""
-    cells = usable(cells)
+    cells, loose = usable(cells), _with_followers(cells, free)
     by_model: dict[Any, list[tuple[Any, Cell]]] = defaultdict(list)
     for index, cell in zip(cells.index, rows_of(cells), strict=True):
-        by_model[tuple(model(cell, free).items())].append((index, cell))
+        by_model[tuple(model(cell, loose).items())].append((index, cell))
     found = []
     for members in by_model.values():
         first = members[0][1]
@@ -155,7 +162,7 @@ def by_role(cells: pd.DataFrame, at: Sequence[str] = ("snr",)) -> dict[Any, dict
 
 
 def select(cells: pd.DataFrame, conditions: Sequence[str]) -> pd.DataFrame:
-    """The cells that meet all `key=value,value` conditions. A key that does not apply to a cell excludes none."""
+    """The cells that meet all `key=value,value` conditions. An algorithm's option excludes no other algorithm."""
     for condition in conditions:
         key, _, text = condition.partition("=")
         try:
@@ -167,5 +174,5 @@ def select(cells: pd.DataFrame, conditions: Sequence[str]) -> pd.DataFrame:
         if not met.any():
             present = ", ".join(map(show, cells[key].dropna().unique()))
             raise ConfigError(f"no cell has {condition}; {key} takes {present or 'no value here'}")
-        cells = cells[met | cells[key].isna()]
+        cells = cells[met | (cells[key].isna() & (key not in MODEL_SETTINGS))]
     return cells

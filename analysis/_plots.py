@@ -63,11 +63,6 @@ def _point(label: str, cell: Cell, x: Any, interval: Any, **more: Any) -> dict[s
     return {"curve": label, "algo": role(cell), "x": x, "value": value, "low": low, "high": high, **more, **source}
 
 
-def _position(key: str, value: Any) -> Any:
-    """A range of ρ is drawn at its middle."""
-    return float(np.mean(json.loads(value))) if key == "rho" and isinstance(value, str) else value
-
-
 def _axes(ax: Axes | None) -> Axes:
     if ax is None:
         import matplotlib.pyplot as plt  # it picks a backend, which callers with their own axes do not need
@@ -78,7 +73,7 @@ def _axes(ax: Axes | None) -> Axes:
 
 def _draw(ax: Axes, points: list[dict[str, Any]], *, limits: bool = False) -> pd.DataFrame:
     """Curves with their intervals. With `limits`, a value of zero is drawn as an upper limit."""
-    if not points:
+    if all(np.isnan(point["value"]) for point in points):
         raise NothingToDrawError("no cell has a value for this figure")
     data = pd.DataFrame(points)
     data["upper_limit"] = limits & (data["value"] == 0)
@@ -148,7 +143,7 @@ def plot_metric(
     """Any metric against any setting, with a curve for each combination of the other settings."""
     metric, x, ax = _checked("metric", metric, METRICS), _checked("key", x, setting_keys(cells)), _axes(ax)
     points = [
-        _point(label, cell, _position(x, cell[x]), _interval(cell, metric))
+        _point(label, cell, cell[x], _interval(cell, metric))
         for label, members in curves(cells, x)
         for cell in members
         if cell[metric] is not None
@@ -158,25 +153,26 @@ def plot_metric(
         ax.set_yscale("log")
     _label_x(ax, x, data)
     ax.set_ylabel(METRICS[metric])
-    return data.rename(columns={"x": x, "value": metric})
+    return data.drop(columns=x, errors="ignore").rename(columns={"x": x, "value": metric})
 
 
 def plot_gap(
     cells: pd.DataFrame, metric: str = "nmse_frame_db", x: str = "snr", *, ax: Axes | None = None
 ) -> pd.DataFrame:
-    """Each algorithm's paired gap to `genie`. The axis is linear up to 0.001 dB and logarithmic beyond."""
+    """Each algorithm's paired gap to `genie`. Where gaps differ widely, the axis is logarithmic above 0.001 dB."""
     x, ax, cells = _checked("key", x, setting_keys(cells)), _axes(ax), with_tables(usable(cells))[0]
     bounds = {tuple(model(cell).values()): cell for cell in rows_of(cells) if role(cell) == "genie"}
     points = [
-        _point(label, cell, _position(x, cell[x]), difference(cell, bound, metric))
+        _point(label, cell, cell[x], difference(cell, bound, metric))
         for label, members in curves(cells, x)
         for cell in members
         if (bound := bounds.get(tuple(model(cell).values()))) and role(cell) != "genie"
     ]
     data = _draw(ax, points)
-    ax.set_yscale("symlog", linthresh=1e-3, linscale=0.6)
-    ax.yaxis.set_major_formatter("{x:g}")
-    ax.autoscale_view()
+    if data["value"].max() > 30 * max(data["value"].min(), 1e-3):
+        ax.set_yscale("symlog", linthresh=1e-3, linscale=0.6)
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.autoscale_view()
     _label_x(ax, x, data)
     ax.set_ylabel("NMSE above the genie bound (dB)")
     return data.rename(columns={"x": x, "value": "gap_db"})
@@ -258,7 +254,9 @@ def _predicted(cell: Cell) -> float | None:
     evolution = theory.state_evolution(
         devices=cell["N"],
         pilot_length=cell["L"],
-        activity=cell["active_devices"] / cell["N"] if cell["active_devices"] else _position("rho", cell["rho"]),
+        activity=cell["active_devices"] / cell["N"]
+        if cell["active_devices"]
+        else float(np.mean(json.loads(str(cell["rho"])))),
         noise_var=10 ** (-cell["snr"] / 10),
         antennas=1 if role(cell) == "gamp" else together,
         pilot_energy=1 if cell["pilots"] == "unit_norm" else None,
@@ -271,9 +269,7 @@ def plot_theory(cells: pd.DataFrame, x: str = "snr", *, ax: Axes | None = None) 
     """State evolution for the cells of `gamp` and `mmv_amp` with equal gains, to draw over their NMSE."""
     x, ax, points = _checked("key", x, setting_keys(cells)), _axes(ax), []
     for label, members in curves(cells, x):
-        predictions = [
-            (_position(x, cell[x]), value, cell) for cell in members if (value := _predicted(cell)) is not None
-        ]
+        predictions = [(cell[x], value, cell) for cell in members if (value := _predicted(cell)) is not None]
         if predictions and not any(isinstance(place, str) for place, _, _ in predictions):
             predictions.sort(key=lambda prediction: prediction[0])
             name, colour = f"{label}, theory", line_style(role(members[0]))["color"]

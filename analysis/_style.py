@@ -98,7 +98,7 @@ def save_figure(draw: Callable[[Axes], pd.DataFrame], stem: Path) -> pd.DataFram
         labels = [textwrap.fill(label, _LEGEND_CHARACTERS, break_long_words=False) for label in labels]
         for columns in (4, 3, 2, 1):
             legend = figure.legend(handles, labels, ncols=columns, **_LEGEND)
-            width, height = legend.get_window_extent().size / figure.dpi
+            width, height = (pixels / figure.dpi for pixels in legend.get_window_extent().size)
             if width < COLUMN_INCHES - 0.05 or columns == 1:
                 break
             legend.remove()

@@ -12,6 +12,8 @@ from campaigns._records import FAILED, FINISHED, INTERRUPTED, RUNNING, Record, v
 from campaigns._store import BatchFile, DamagedError, Store
 from campaigns._tally import Rows, Tally
 
+_OLD_RESULTS = "The old results are kept; accept_code_change=true goes on from them instead."
+
 
 class Ledger:
     """One cell's progress. Trials are counted strictly in order; later batches wait on the disk."""
@@ -128,16 +130,13 @@ def match_records(
         restarted += old is None and any(other.trials for other in others)
         mixed += len(record.codes) > 1
         added += not others
-    if restarted:
-        note(
-            f"The code has changed since {restarted} of these cells were stored, so they start again from trial 0. "
-            "The old results are kept; accept_code_change=true goes on from them instead."
-        )
-    if mixed:
-        note(f"{mixed} cells hold trials from other code, accepted with accept_code_change=true.")
-    if added and stored:
-        note(f"{added} cells have new settings and start from trial 0; the {len(stored)} stored cells are kept.")
     more = sum(record.trials > job.rule.trials for job, record in zip(plan.jobs, chosen, strict=True))
-    if more:
-        note(f"{more} cells already have more trials than asked for, and keep them.")
+    for count, what in (
+        (restarted, "the code has changed, so trials start again from 0. " + _OLD_RESULTS),
+        (mixed, "trials from other code are included, as accepted with accept_code_change=true."),
+        (added if stored else 0, "the settings are new, so trials start from 0. The stored cells are kept."),
+        (more, "more trials are stored than asked for, and all of them count."),
+    ):
+        if count:
+            note(f"In {count} of {len(chosen)} cells {what}")
     return chosen, superseded

@@ -6,13 +6,13 @@ import socket
 import time
 import traceback
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Any
 
 import numpy as np
 
 from campaigns._cell import Cell
 from msgamp.problem import Array
+from msgamp.threads import one_thread
 
 # The columns that are not counts.
 _REALS = {"error", "energy", "frame_error", "frame_energy", "error_all", "flops", "seconds"}
@@ -46,15 +46,6 @@ class Outcome:
     other_code: str | None = None
 
 
-@cache
-def blas_threads() -> Any:
-    """The controller of both BLAS libraries. Threads would compete with other workers, and change the rounding."""
-    import scipy.linalg.cython_blas  # noqa: F401 (it must be loaded to be found)
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
 def run_batch(batch: Batch) -> Outcome:
     """Compute a batch. An exception fails its own cell and no other."""
     if any(cell.code_here() != batch.codes[name] for name, cell in batch.cells.items()):
@@ -63,7 +54,7 @@ def run_batch(batch: Batch) -> Outcome:
     receivers: dict[str, Any] = {}
     rows: dict[str, list[dict[str, Any]]] = {name: [] for name in batch.cells}
     seconds = dict.fromkeys(batch.cells, 0.0)
-    with blas_threads().limit(limits=1):
+    with one_thread():
         for trial in range(batch.start, batch.stop):
             began = time.perf_counter()
             truth = first.scenario.draw(first.settings["seed"], trial)

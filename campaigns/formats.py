@@ -55,7 +55,7 @@ def is_value(value: Any, typed: str) -> bool:
     try:
         return float(value) == float(typed)
     except (TypeError, ValueError):
-        return str(value).lower() == typed.lower()
+        return ("null" if value is None or value != value else str(value).lower()) == typed.lower()
 
 
 def as_text(value: Any) -> Any:

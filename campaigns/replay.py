@@ -16,9 +16,9 @@ from campaigns._cell import Cell
 from campaigns._errors import ConfigError, exit_status
 from campaigns._records import FORMAT, Record
 from campaigns._store import Store
-from campaigns._worker import blas_threads
 from campaigns.formats import is_value
 from msgamp import Draw, Estimate, checks
+from msgamp.threads import one_thread
 
 # How `--by` ranks trials. The excess is the error beyond what the cell's NMSE would give the trial's energy.
 _BADNESS = {
@@ -127,7 +127,7 @@ def _replay(arguments: argparse.Namespace) -> None:
     cell = Cell.from_recipe(record.settings, record.recipe)
     if cell.code not in record.codes:
         print("The code has changed since this cell was stored; this is the present code's result.", file=sys.stderr)
-    with blas_threads().limit(limits=1):
+    with one_thread():
         truth = cell.scenario.draw(cell.settings["seed"], trial)
         result, row = run_trial(truth, cell.settings["snr"], cell.receiver())
 

@@ -16,6 +16,7 @@ from msgamp import ALGORITHMS, Frame, Scenario, receive
 from msgamp.recording import VARIABLES, Recording, read_recording
 
 OUTPUT_FORMAT = 1
+_BLIND = [name for name, algorithm in ALGORITHMS.items() if not algorithm.oracle]
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -35,8 +36,14 @@ def _parser() -> argparse.ArgumentParser:
     layout.add_argument("--y-axes", metavar="ORDER", help="such as LTM, TLM or TL (default: from the shapes)")
     layout.add_argument("--phi-axes", metavar="ORDER", help="LN or NL (default: from the shapes)")
     receiver = parser.add_argument_group("the receiver")
-    names = ", ".join(name for name, algorithm in ALGORITHMS.items() if not algorithm.oracle)
-    receiver.add_argument("--algo", default="arbp", help=f"{names} (default: arbp)")
+    receiver.add_argument(
+        "--algo",
+        default="arbp",
+        type=str.lower,
+        choices=_BLIND,
+        metavar="NAME",
+        help=f"{', '.join(_BLIND)} (default: arbp)",
+    )
     receiver.add_argument("--window", type=int, metavar="T", help="default: 3L")
     receiver.add_argument("--step", type=int, metavar="DT", help="default: T − L")
     receiver.add_argument("--guard", type=int, default=1, help="silent intervals after a frame (default: 1)")
@@ -123,6 +130,14 @@ def _process(arguments: argparse.Namespace) -> None:
     if learned:
         print(f"Not in the file, so learned in each window: {learned}.")
     print(f"Found {len(frames)} frames. In {arguments.out}: frames.csv, channels.npz, channels.mat, activity.png")
+    starts = np.array([frame.start for frame in frames])
+    at_once = (np.arange(len(starts)) - np.searchsorted(starts, starts - length, side="right") + 1).max(initial=0)
+    if at_once > length / 2:
+        print(
+            f"warning: up to {at_once} frames overlap, which is too many to trust with L={length}. A wrong noise_var, "
+            "or a Phi that is conjugated or not the one sent, looks like this.",
+            file=sys.stderr,
+        )
 
 
 def main(argv: Sequence[str] | None = None) -> int:

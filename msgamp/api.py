@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import inspect
 import math
+import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +17,7 @@ from msgamp.algorithms import ALGORITHMS, OPTION_CHECKS
 from msgamp.learning import learn
 from msgamp.problem import Array, Estimate, Estimator, Problem
 from msgamp.schedulers import Scheduler
+from msgamp.threads import one_thread
 from msgamp.traffic import KINDS, Traffic
 
 
@@ -37,7 +41,8 @@ def estimate(
     """Detect the active devices in one window of Y = ΦH + W, and estimate their channels.
 
     Args:
-        y: The received signal, (L, T, M), or (L, T) for one antenna. Any units will do.
+        y: The received signal, (L, T, M), or (L, T) for one antenna. Any units will do, if
+            `noise_var` and `gain` are in the same ones, or None.
         pilots: Φ, (L, N).
         noise_var: σ², or None to learn it.
         algo: A name from `msgamp.ALGORITHMS`, or a function of a `Problem`.
@@ -85,7 +90,10 @@ def estimate(
         threshold=checks.number("threshold", threshold, 0, 1, "()"),
         support=None if support is None else _support(support, devices, window),
     )
-    result = learn(estimator, problem.above_rounding(), unknown)
+    with one_thread():
+        result = learn(estimator, problem.above_rounding(), unknown)
+    if "gain" not in unknown:
+        _check_gain(problem, result.learned.get("noise_var", problem.noise_var))
     units = {"noise_var": y_unit**2, "activity": 1.0, "gain": channel_unit**2}
     return replace(
         result,
@@ -97,7 +105,8 @@ def estimate(
 
 def _estimator(algo: str | Estimator, common: dict[str, Any], options: dict[str, Any]) -> Estimator:
     if callable(algo):
-        return lambda problem: algo(problem, **options)
+        taken = inspect.signature(algo).parameters
+        return partial(algo, **{key: v for key, v in common.items() if key in taken and v is not None}, **options)
     name = checks.choice("algo", algo, ALGORITHMS)
     algorithm, checked = ALGORITHMS[name], {}
     for key, value in {**common, **options}.items():
@@ -111,6 +120,14 @@ def _estimator(algo: str | Estimator, common: dict[str, Any], options: dict[str,
             takers = ", ".join(other for other, entry in ALGORITHMS.items() if key in entry.defaults)
             raise ValueError(f"{key} does not apply to algo={name}, only to {takers}")
     return algorithm.bind(algorithm.arguments(name, checked))
+
+
+def _check_gain(problem: Problem, noise_var: float) -> None:
+    """Warn of a gain that cannot be in y's units: it would give no detections, and no sign of why."""
+    signal, usual = problem.power - noise_var, float(np.vdot(problem.pilots, problem.pilots).real) / problem.pilots.size
+    too_high, too_low = signal < 1e-5 * usual * problem.gain.min(), signal > 100 * usual * problem.gain.sum()
+    if signal > 10 * noise_var and (too_high or too_low):
+        warnings.warn("gain does not fit the power of y: give it in y's units, or as None to learn it", stacklevel=3)
 
 
 def finite_array(name: str, values: ArrayLike) -> Array:

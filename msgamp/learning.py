@@ -22,12 +22,12 @@ def learn(estimator: Estimator, problem: Problem, unknown: Collection[str]) -> E
     The problem's own values for those are not looked at. The costs include all rounds.
     """
     if not unknown:
-        return estimator(problem)
+        return _run(estimator, problem)
     values = _first_guess(problem, unknown)
     node_updates, flops = 0, 0.0
     for _ in range(MOST_ROUNDS):
         assumed = replace(_with(problem, values), observe=ignore)
-        result = estimator(assumed)
+        result = _run(estimator, assumed)
         node_updates, flops = node_updates + result.node_updates, flops + result.flops
         best = _maximise(assumed, result)
         if not np.isfinite(list(best.values())).all():
@@ -39,8 +39,15 @@ def learn(estimator: Estimator, problem: Problem, unknown: Collection[str]) -> E
         _with(problem, values),
         observe=lambda rows, updates, cost: problem.observe(rows, node_updates + updates, flops + cost),
     )
-    result = estimator(final)
+    result = _run(estimator, final)
     return replace(result, node_updates=node_updates + result.node_updates, flops=flops + result.flops, learned=values)
+
+
+def _run(estimator: Estimator, problem: Problem) -> Estimate:
+    result = estimator(problem)
+    if not isinstance(result, Estimate):
+        raise TypeError(f"an estimator must return a msgamp.Estimate, not {type(result).__name__}")
+    return result
 
 
 def _with(problem: Problem, values: dict[str, float]) -> Problem:

@@ -65,7 +65,7 @@ class Problem:
     @property
     def power(self) -> float:
         """The mean of |y|²."""
-        return float(np.mean(self.y.real**2 + self.y.imag**2, dtype=np.float64))
+        return float(np.vdot(self.y, self.y).real) / self.y.size
 
     @property
     def rounding_noise(self) -> float:

@@ -69,8 +69,17 @@ def receive(
         part = None if support is None else support[:, offset : offset + y.shape[1]]
         return estimate(y, pilots, noise_var, support=part, **options)
 
-    pieces: Any = [stream] if hasattr(stream, "shape") else stream
-    return find_frames(cut_windows(pieces, window, step), solve, length, guard)
+    return find_frames(cut_windows(_pieces(stream, pilots), window, step), solve, length, guard)
+
+
+def _pieces(stream: Any, pilots: Array) -> Iterator[Any]:
+    whole = hasattr(stream, "shape")
+    for piece in [stream] if whole else stream:
+        piece = piece if hasattr(piece, "shape") else np.asarray(piece)
+        # A piece with two axes could be (L, time) or one interval's (L, M).
+        if len(piece.shape) not in ((2, 3) if whole else (3,)) or piece.shape[0] != len(pilots):
+            raise ValueError(f"the stream must be (L, time, M) and pilots (L, N), not {piece.shape} and {pilots.shape}")
+        yield piece
 
 
 def check_step(name: str, step: Any, window: int, length: int) -> int:
@@ -86,9 +95,6 @@ def cut_windows(pieces: Iterable[Any], window: int, step: int) -> Iterator[tuple
     held: Array | None = None  # the latest intervals, at most a window of them
     seen, due, reported = 0, window, 0
     for piece in pieces:
-        piece = piece if hasattr(piece, "shape") else np.asarray(piece)
-        if len(piece.shape) not in (2, 3):
-            raise ValueError(f"a piece of the stream must be (L, time, M), not {piece.shape}")
         used = 0
         while used < piece.shape[1]:
             # Slicing first keeps a memory map or an HDF5 data set on its disk.

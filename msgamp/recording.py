@@ -63,6 +63,8 @@ def read_recording(
     activity, gain = (
         per_device(role, arrays[role], pilots.shape[1]) if role in arrays else None for role in ("rho", "beta")
     )
+    if activity is not None and activity.max() >= 1:
+        raise ValueError(f"rho is a probability, and must lie below 1, not at {activity.max():g}")
     level = None if noise_var is None else float(per_device("noise_var", noise_var, 1)[0])
     return Recording(y, pilots, level, activity, gain)
 
@@ -75,7 +77,10 @@ def _find(role: str, named: str | None, readers: Readers) -> str | None:
         raise RefusedError(f"{' and '.join(matches)} could each be {role}: choose one with {flag} NAME")
     if not matches and (named or role in VARIABLES[:2]):
         held = ", ".join(list(readers)[:20]) or "nothing"
-        raise RefusedError(f"the file has no variable {wanted} (it holds {held}): name it with {flag} NAME")
+        raise RefusedError(
+            f"the file has no variable {wanted} (it holds {held}): name it with {flag} NAME, "
+            "or if it lies in a struct, save with -struct"
+        )
     return matches[0] if matches else None
 
 
@@ -91,11 +96,10 @@ def _orient(y: Array, pilots: Array, y_axes: str | None, phi_axes: str | None) -
         for phi_order in ([checks.choice("--phi-axes", phi_axes, ["LN", "NL"])] if phi_axes else ["LN", "NL"])
         if y.shape[y_order.index("T")] >= y.shape[y_order.index("L")] == pilots.shape[phi_order.index("L")]
     ]
+    if not fitting and len(y) == len(pilots):
+        raise ValueError(f"{shapes}: that is shorter than a frame of L intervals. For one slot, use msgamp.estimate")
     if not fitting:
-        raise ValueError(
-            f"the shapes do not match: {shapes}; they must share the pilot length L, "
-            "and Y must last at least L intervals"
-        )
+        raise ValueError(f"the shapes do not match: {shapes}, but they must share the pilot length L")
     if fitting == [("LTM", "LN"), ("LMT", "LN")] and y.shape[1] > y.shape[2]:
         del fitting[1]  # the documented order, with many antennas
     if len(fitting) > 1:

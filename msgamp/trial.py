@@ -42,8 +42,6 @@ class Receiver:
 
     def solve(self, problem: Problem) -> Estimate:
         result = learn(self.estimator, problem, self.unknown)
-        if not isinstance(result, Estimate):
-            raise TypeError(f"an estimator must return a msgamp.Estimate, not {type(result).__name__}")
         return result if result.threshold == self.threshold else replace(result, threshold=self.threshold)
 
 

@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 from campaigns import ConfigError, exit_status
-from campaigns._worker import blas_threads
 from campaigns.benchmark import Measure, _campaigns, _trials
 from msgamp import checks
+from msgamp.threads import blas_libraries, one_thread
 
 _QUICK = ("trial", "scaling", "overhead")
 
@@ -32,9 +32,9 @@ def _run(arguments: argparse.Namespace) -> None:
         chosen = [checks.choice("part", name, [*parts, "all"]) for name in arguments.parts or _QUICK]
     except ValueError as error:
         raise ConfigError(str(error)) from None
-    kernels = {f"{each['internal_api']} {each.get('architecture', '')}" for each in blas_threads().info()}
+    kernels = {f"{each['internal_api']} {each.get('architecture', '')}" for each in blas_libraries().info()}
     print(f"{platform.machine()}, {os.cpu_count()} CPUs, {', '.join(sorted(kernels))}, one thread per process")
-    with blas_threads().limit(limits=1):
+    with one_thread():
         for name in parts if "all" in chosen else chosen:
             for measure in parts[name]():
                 print(measure, flush=True)

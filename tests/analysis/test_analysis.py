@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 import analysis
 from analysis import _claims, compare, plot, report
-from analysis._grouping import views
+from analysis._grouping import select, views
 from analysis._style import LIMIT_ARROW
 from campaigns import ConfigError, tracking
 from tests.support import (
@@ -65,7 +65,8 @@ def axes():
 
 def test_gather_gives_the_summarys_numbers(cells, home):
     stored = pd.read_csv(home / "elsewhere" / "wide" / "summary.csv")
-    for column in ("name", "snr", "M", "trials", "nmse_db", "aer_high", "flops"):
+    assert cells["name"].tolist() == stored["name"].tolist()
+    for column in ("snr", "M", "trials", "nmse_db", "aer_high", "flops"):
         assert cells[column].tolist() == pytest.approx(stored[column].tolist(), rel=1e-14)
 
 
@@ -159,7 +160,7 @@ def verdicts(cells):
 
 def test_claims_follow_the_data(cells):
     judged = verdicts(cells)
-    assert judged["verdict"][[(2, "RBP"), (4, "ARBP"), (5, "ARBP"), (6, "ARBP")]].tolist() == ["holds"] * 4
+    assert judged["verdict"][[(2, "RBP"), (4, "ARBP"), (5, "AUD"), (6, "ARBP")]].tolist() == ["holds"] * 4
     assert judged["verdict"][[(1, "RBP"), (6, "AUD")]].tolist() == ["does not hold"] * 2
     assert judged["overall"][6, "ARBP"] == "does not hold"
     swapped = cells.assign(method=cells["method"].replace({"arbp": "rbp", "rbp": "arbp"}))
@@ -240,6 +241,23 @@ def test_plot_and_compare_commands(cells, tmp_path, capsys):
     assert "rbp snr=10" in capsys.readouterr().out
     assert plot.main(["wide", "--x", "MM"]) == plot.main(["wide", "--where", "snr=3"]) == 2
     assert "snr takes 0, 10" in capsys.readouterr().err
+
+
+def test_unusual_sweeps(folder):
+    grids = (
+        "[{L: [4, 8, 12], T: 24}, {learn: [none, noise, both]}, {rho: [0.05, [0.01, 0.09]]}, {window_step: [null, 4]}]"
+    )
+    (folder / "odd.yaml").write_text(f"{{N: 24, L: 8, trials: 3, grids: {grids}}}")
+    run(folder, "--config-dir", ".", "experiment=odd", "workers=0")
+    cells = analysis.gather("odd")
+    for key, values in {"L": [4, 8, 12], "learn": ["none", "noise", "both"]}.items():
+        data = analysis.plot_metric(cells, x=key, ax=axes())
+        assert data[data["curve"] == data["curve"].mode()[0]][key].tolist() == values
+    assert {0.05, "[0.01,0.09]"} < set(analysis.plot_metric(cells, x="rho", ax=axes())["rho"])
+    assert len(select(cells, ["window_step=4"])) == len(cells) - len(select(cells, ["window_step=null"])) == 1
+
+    run(folder, *TINY[:3], "rho=1e-9", "algo=arbp,genie", "trials=2", "campaign=silent", "workers=0")
+    assert report.main(["silent"]) == 0
 
 
 def test_theory_is_drawn_over_the_simulation(folder):

@@ -1,9 +1,12 @@
 """Whatever happens on the way, the result is that of the undisturbed run."""
 
+import os
+import random
 import shutil
 import signal
 import subprocess
 import time
+from contextlib import suppress
 
 import psutil
 import pytest
@@ -67,6 +70,22 @@ def test_kills_of_the_driver_from_the_making_of_the_store_on(tmp_path, undisturb
         command.kill()
     run(tmp_path, *SLOW, "workers=0")
     assert_whole(tmp_path, undisturbed)
+
+
+@pytest.mark.skipif("MSGAMP_KILLS" not in os.environ, reason="takes minutes; set MSGAMP_KILLS=20")
+def test_kills_at_random_moments(tmp_path, undisturbed):
+    rng, kills, campaigns = random.Random(0), 0, 0
+    while kills < int(os.environ["MSGAMP_KILLS"]):
+        (folder := tmp_path / str(campaigns := campaigns + 1)).mkdir()
+        while True:
+            with start(folder, *SLOW, "workers=2", PAUSE="0.05") as command:
+                with suppress(subprocess.TimeoutExpired):
+                    assert command.process.wait(rng.uniform(0.3, 12)) == 0, command.output
+                    break
+                command.kill()
+            kills += 1
+        assert_whole(folder, undisturbed)
+    print(f"{kills} kills in {campaigns} campaigns")
 
 
 def test_a_killed_worker(folder, undisturbed):

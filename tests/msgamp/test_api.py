@@ -137,3 +137,23 @@ def test_the_receiver_reads_an_endless_stream_as_it_goes_and_lets_go_of_it():
 def test_a_step_that_could_miss_frames_is_refused():
     with pytest.raises(ValueError, match="at most 65"):
         msgamp.receive(Y, PILOTS, 0.1, step=66)
+
+
+@pytest.mark.parametrize("volts", [1e-4, 1e3])
+def test_a_gain_in_other_units_is_warned_of(volts):
+    with pytest.warns(UserWarning, match="gain does not fit"):
+        msgamp.estimate(Y * volts, PILOTS, 0.1 * volts**2)
+
+
+def test_a_function_as_algo_gets_the_options_that_it_takes():
+    def own(problem, iterations=3, damping=0.5, level=1):
+        return msgamp.Estimate(channels=TRUTH.channels, activity=TRUTH.support, iterations=(iterations, damping, level))
+
+    assert msgamp.estimate(Y, PILOTS, 0.1, own, iterations=50, level=2).iterations == (50, 0.5, 2)
+    with pytest.raises(TypeError, match="must return"):
+        msgamp.estimate(Y, PILOTS, 0.1, lambda problem: None)
+
+
+def test_single_intervals_are_not_taken_for_pieces_of_one_antenna():
+    with pytest.raises(ValueError, match=r"\(L, time, M\)"):
+        list(msgamp.receive((Y[:, t] for t in range(96)), PILOTS, 0.1))

@@ -84,6 +84,13 @@ def test_a_real_recording_in_integers(tmp_path):
     assert frames_in(tmp_path / "out") == TRUTH.frames.tolist()
 
 
+def test_a_fit_that_cannot_be_right_is_pointed_out(tmp_path, capsys):
+    assert process(tmp_path, CLEAN) == 0
+    assert not capsys.readouterr().err
+    assert process(tmp_path, {"Y": Y, "Phi": PHI.conj()}) == 0
+    assert "conjugated" in capsys.readouterr().err
+
+
 def test_noise_alone_gives_no_frames(tmp_path):
     assert process(tmp_path, {"Y": TRUTH.noise, "Phi": PHI}) == 0
     assert frames_in(tmp_path / "out") == []
@@ -97,7 +104,7 @@ def test_noise_alone_gives_no_frames(tmp_path):
         ({"Y": np.where(np.arange(2), np.nan, Y)}, "Y holds NaN"),
         ({"Phi": PHI * (np.arange(128) != 9)}, "device 9"),
         ({"rho": [0.1, 0.2]}, "rho must be"),
-        ({"rho": 3.0}, "must lie above 0"),
+        ({"rho": 3.0}, "rho is a probability"),
         ({"noise_var": -1.0}, "noise_var"),
         ({"Y": {"field": Y}}, "struct"),
         ({"Y": None}, "no variable Y"),
