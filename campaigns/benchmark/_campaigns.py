@@ -78,9 +78,9 @@ def overhead() -> Iterator[Measure]:
 
     plan = make_plan(split_overrides(_GRID))
     run_batch(_grid_batch(1))
-    began = time.perf_counter()
+    began = time.thread_time()  # the clock that times the estimators
     outcome = run_batch(_grid_batch(200))
-    working = time.perf_counter() - began
+    working = time.thread_time() - began
     with (
         tempfile.TemporaryDirectory(dir=".", prefix=".msgamp-benchmark-") as name,
         (store := Store("b", Path(name))).locked(),
@@ -138,7 +138,7 @@ def loop_rate(seconds: float) -> float:
 
 
 def two_workers(seconds: float) -> Iterator[Measure]:
-    alone = loop_rate(seconds / 6)
+    before = loop_rate(seconds / 6)
     with _process("-c", _BARE_LOOP, str(seconds / 6)) as (process, folder):
         together = loop_rate(seconds / 6)
         process.wait()
@@ -146,6 +146,7 @@ def two_workers(seconds: float) -> Iterator[Measure]:
     with _process(*_RUN, *_GRID, "workers=2", "trials=1e9", f"time_budget={seconds}") as (process, folder):
         process.wait()
         rate = sum(int(row["trials"]) for row in _summary(folder)) / seconds
+    alone = (before + loop_rate(seconds / 6)) / 2  # a shared machine's speed drifts
     detail = f"{rate:.0f} and {alone:.0f} trials/s"
     yield Measure("campaign on 2 workers / twice a bare loop", rate / (2 * alone), 0.85, detail, at_least=True)
     yield Measure(

@@ -7,6 +7,9 @@ import numpy as np
 from msgamp.kernels.jit import kernel
 from msgamp.problem import Array
 
+# Long enough to vectorise, and short enough that most chunks hold only silent devices.
+_CHUNK = 128
+
 
 @kernel
 def squared_error(estimate: Array, truth: Array, mask: Array) -> float:
@@ -36,8 +39,12 @@ def row_energies(rows: Array, energies: Array) -> None:
 def count_above(values: Array, thresholds: Array, counts: Array) -> None:
     """How many of `values` lie above each of the ascending `thresholds`."""
     counts[:] = 0
-    for value in values:
+    for first in range(0, len(values), _CHUNK):
+        chunk = values[first : first + _CHUNK]
         for k in range(len(thresholds)):
-            if not value > thresholds[k]:
+            count = 0
+            for i in range(len(chunk)):
+                count += chunk[i] > thresholds[k]
+            if count == 0:
                 break
-            counts[k] += 1
+            counts[k] += count
