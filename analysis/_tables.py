@@ -27,7 +27,7 @@ _LATEX = {
 }
 # Plain pdflatex knows these, and stops at most other characters.
 _ACCENTED = "àáâãäåæçèéêëìíîïñòóôõöøùúûüýÿßÀÁÂÃÄÅÆÇÈÉÊËÌÍÎÏÑÒÓÔÕÖØÙÚÛÜÝ"
-_NUMBER = re.compile(r"[−+<±]?[\d.–]|never|$")
+_NUMBER = re.compile(r"(?!\d+\. )[−+<±]?[\d.–]|never|$")  # "1. Words" is a heading
 
 
 def write_csv(data: pd.DataFrame, path: Path) -> None:
