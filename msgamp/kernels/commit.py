@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from msgamp.kernels.beliefs import gather_pilots
 from msgamp.kernels.blas import multiply
 from msgamp.kernels.elementary import f32
@@ -33,7 +35,7 @@ def _project_steps(state: State, tile: Tile, proposal: Proposal) -> None:
 
 
 @inlined
-def _adapt_damping(proposal: Proposal, damping: Array, may_reject: bool) -> None:
+def _adapt_damping(state: State, proposal: Proposal, damping: Array, may_reject: bool) -> None:
     """Each column's d = min(0.9, 1.2 / λ), with λ = ‖Φ Δ‖² / Σ_n ‖φ_n Δ_n‖² for the steps Δ = ĥ⁺ − ĥ.
 
     Each device steps as if the others stood still. λ is how far they overshoot together, so d = 1/λ
@@ -55,6 +57,9 @@ def _adapt_damping(proposal: Proposal, damping: Array, may_reject: bool) -> None
     for c in range(len(damping)):
         step = min(_LONGEST_STEP, _OVER_RELAXATION * apart[c] / together[c])
         damping[c] = f32(0) if may_reject and step < _SHORTEST_STEP else step
+    for c in range(len(damping)):
+        if damping[c] == 0:
+            state.progress[0, c] = np.inf  # the stop rule must not take a rejected step for convergence
 
 
 @inlined
@@ -170,7 +175,7 @@ def commit(state: State, tile: Tile, proposal: Proposal, block: Array, damping: 
         _project_steps(state, tile, proposal)
     if damping == ADAPTIVE and not single:
         # Only between passes: a parallel schedule would propose the same step again.
-        _adapt_damping(proposal, per_column, everyone and state.clock[1] > 0)
+        _adapt_damping(state, proposal, per_column, everyone and state.clock[1] > 0)
     _move_devices(state, proposal, block, per_column)
     _move_interference(state, tile, proposal, per_column, everyone, nested)
     if remember:

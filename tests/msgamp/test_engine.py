@@ -71,6 +71,17 @@ def test_a_step_that_overshoots_far_is_rejected_between_passes():
     assert distance(run(problem, "arbp", iterations=5).channels, expected.h) < 1e-3
 
 
+@pytest.mark.parametrize("scheduler", ["aud", "arbp"])
+def test_a_rejected_step_is_not_taken_for_convergence(scheduler):
+    crowded = Scenario(
+        devices=1000, pilot_length=64, window=1, antennas=64, activity=(0.075, 0.075), traffic="synchronous"
+    )
+    problem = crowded.draw(0, 0).problem(0)
+    stopping, unstopped = (run(problem, scheduler, iterations=8, tolerance=each) for each in (1e-4, 0))
+    assert stopping.iterations == 8
+    assert np.array_equal(stopping.channels, unstopped.channels)
+
+
 @pytest.mark.parametrize("traffic", ["asynchronous", "synchronous"])
 def test_skipped_rows_stay_within_their_bound(traffic, monkeypatch):
     problem = replace(SMALL, traffic=traffic).draw(0, 1).problem(5)
