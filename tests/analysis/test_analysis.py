@@ -160,8 +160,10 @@ def verdicts(cells):
 
 def test_claims_follow_the_data(cells):
     judged = verdicts(cells)
-    assert judged["verdict"][[(2, "RBP"), (4, "ARBP"), (5, "AUD"), (6, "ARBP")]].tolist() == ["holds"] * 4
-    assert judged["verdict"][[(1, "RBP"), (6, "AUD")]].tolist() == ["does not hold"] * 2
+    assert judged["verdict"][[(2, "RBP"), (4, "ARBP"), (6, "ARBP")]].tolist() == ["holds"] * 3
+    assert judged["verdict"][[(1, "RBP"), (5, "RBP"), (6, "AUD")]].tolist() == ["does not hold"] * 3
+    # AUD leads by two iterations at 10 dB. At 0 dB it leads by one, which 60 trials cannot settle.
+    assert verdicts(cells[cells.snr == 10])["verdict"][5, "AUD"] == "holds"
     assert judged["overall"][6, "ARBP"] == "does not hold"
     swapped = cells.assign(method=cells["method"].replace({"arbp": "rbp", "rbp": "arbp"}))
     assert verdicts(swapped)["verdict"][2, "RBP"] == "does not hold"
