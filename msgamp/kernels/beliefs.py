@@ -49,6 +49,20 @@ def gather_pilots(state: State, devices: Array, tile: Tile) -> None:
 
 
 @inlined
+def _correlate_one(pilot: Array, score: Array, out: Array) -> None:
+    """Φᴴŝ for one device, from its `pilot` (2, L). Most BLAS kernels would first copy all of ŝ."""
+    length, columns = pilot.shape[1], score.shape[1]
+    for c in range(columns):
+        out[0, c] = out[1, c] = 0
+    for row in range(length):
+        real, imaginary = pilot[0, row], pilot[1, row]
+        for c in range(columns):
+            first, second = score[row, c], score[length + row, c]
+            out[0, c] += real * first + imaginary * second
+            out[1, c] += real * second - imaginary * first
+
+
+@inlined
 def weigh_evidence(state: State, tile: Tile, devices: Array) -> None:
     """Fill the tile with Qr (line 15), r (line 16) and the llr (14) of `devices`."""
     count, columns = len(devices), state.mean.shape[2]
@@ -61,8 +75,12 @@ def weigh_evidence(state: State, tile: Tile, devices: Array) -> None:
         tile.offset,
     )
     llr = tile.llr.reshape((len(tile.llr), columns))
-    gather_pilots(state, devices, tile)
-    multiply(tile.pilots[:count], tile.score if general else state.innovation, pseudo, False, False)
+    score = tile.score if general else state.innovation
+    if count == 1:
+        _correlate_one(state.pilots[devices[0]], score, pseudo[0])
+    else:
+        gather_pilots(state, devices, tile)
+        multiply(tile.pilots[:count], score, pseudo, False, False)
     if general:
         _gather(state.power, devices, tile.power)
         multiply(tile.power[:count], tile.weight, precision, False, False)
