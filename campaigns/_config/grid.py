@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import islice, product
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Glob, QuotedString, RangeSweep
+from hydra.core.override_parser.types import ChoiceSweep, Glob, QuotedString, RangeSweep
 from hydra.errors import HydraException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -99,7 +100,10 @@ class _Expander:
     """Turns a key's value, as typed or as written in YAML, into the list of values that it stands for."""
 
     def __init__(self, catalogue: Catalogue) -> None:
-        self._catalogue, self._parser = catalogue, OverridesParser.create()
+        self._catalogue = catalogue
+        self._parser = OverridesParser.create()
+        functions = self._parser.functions.functions
+        functions["sort"] = partial(_sort, functions["sort"])
 
     def __call__(self, key: str, value: Any) -> list[Any]:
         value = from_environment(key, value)
@@ -143,15 +147,33 @@ class _Expander:
             if isinstance(value, Glob) and key in (*PARTS, *PRESETS):
                 yield from value.filter(self._catalogue.names(key))
             elif isinstance(value, RangeSweep):
-                # Steps of 0.2 arrive at 5.55e-17 rather than 0.
-                digits = 9 - math.floor(math.log10(abs(value.step)))
-                yield from (round(item, digits) for item in value.range())
+                yield from _range_values(value)
             else:
                 yield from map(_plain, override.sweep_iterator()) if override.is_sweep_override() else [_plain(value)]
         except (HydraException, ValueError, OverflowError, RecursionError):
             raise ConfigError(
                 f"cannot read {key}={text[:80]}: write one value, a list such as 0,4,8, or start:step:last"
             ) from None
+
+
+def _range_values(sweep: RangeSweep) -> list[Any]:
+    """The values of a range, up to one more than the limit. Unrounded, steps of 0.2 reach 5.55e-17 instead of 0."""
+    assert sweep.step is not None
+    digits = 9 - math.floor(math.log10(abs(sweep.step)))
+    return [round(item, digits) for item in islice(sweep.range(), MOST_POINTS + 1)]
+
+
+def _sort(hydra_sort: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+    """Hydra's `sort`, with each range written out first.
+
+    Hydra reverses a range by exchanging its ends, which gives other values unless the step divides its length.
+    """
+
+    def written_out(value: Any) -> Any:
+        return ChoiceSweep(list=_range_values(value)) if isinstance(value, RangeSweep) else value
+
+    keywords = {name: written_out(value) for name, value in keywords.items()}
+    return hydra_sort(*map(written_out, arguments), **keywords)
 
 
 def _plain(value: Any) -> Any:

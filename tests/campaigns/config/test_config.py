@@ -56,6 +56,8 @@ def test_shipped_experiments_plan(experiment):
         ("rho=[0.1:0.1:0.2] M=2:2", ["arbp snr=10 rho=0.1", "arbp snr=10 rho=0.2"]),
         ("N=64,128 snr=1.000", ["arbp snr=1 N=64", "arbp snr=1 N=128"]),
         ("snr=[0,4]", ["arbp snr=0", "arbp snr=4"]),
+        ("snr=sort(range(0,5,2),reverse=true)", ["arbp snr=4", "arbp snr=2", "arbp snr=0"]),
+        ("snr=sort(sweep=range(1,0,-0.4))", ["arbp snr=0.2", "arbp snr=0.6", "arbp snr=1"]),
         ("snr=range(-0.4,0.1,0.2)", ["arbp snr=-0.4", "arbp snr=-0.2", "arbp snr=0"]),
         ("+snr=−3 T=96,null damping=null,adaptive", ["arbp damping=adaptive snr=-3 T=96"]),
         (
