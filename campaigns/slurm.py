@@ -11,7 +11,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from campaigns._errors import CampaignError, ConfigError, exit_status
-from campaigns._keys import DEFAULTS, is_option
 from campaigns.run import plan_of
 
 _HELP = """\
@@ -28,20 +27,43 @@ examples:
   python -m campaigns.slurm --nodes=4 --cpus-per-task=16 --time=8:00:00 -p compute experiment=paper
   python -m campaigns.slurm --array=100 --time=1:00:00 --account=mine snr=0:2:10 trials=1e6"""
 _RUN_FLAGS, _RUN_OPTIONS = ("-m", "--multirun"), ("--config-dir", "-cd", "--config-name", "-cn")
+# The options of sbatch whose value may have the form name=value, as in `--export X=1`.
+_TAKING_ASSIGNMENTS = (
+    "--acctg-freq",
+    "--bb",
+    "--comment",
+    "--distribution",
+    "--export",
+    "--extra",
+    "--gpu-freq",
+    "--job-name",
+    "-J",
+    "--network",
+    "--tres-per-task",
+)
 # The user's own come after these, and so override them. The signal leaves time to store what there is.
 _DEFAULTS = ("--requeue", "--signal=B:USR1@60", "--open-mode=append", "--export=ALL")
 
 
 def _split(argv: Sequence[str]) -> tuple[list[str], list[str]]:
     """The words that are for sbatch, and those for campaigns.run."""
-    theirs, ours = list[str](), list[str]()
-    for before, word in zip(["", *argv], argv, strict=False):
-        name, equals, _ = word.partition("=")
-        is_key = equals and (name.lstrip("+~") in DEFAULTS or is_option(name.lstrip("+~")))
-        is_value = before.startswith("-") and "=" not in before and before not in _RUN_FLAGS and not is_key
-        is_ours = before in _RUN_OPTIONS or name in (*_RUN_FLAGS, *_RUN_OPTIONS)
-        (theirs if not is_ours and (word.startswith("-") or is_value) else ours).append(word)
-    return theirs, ours
+    for_sbatch: list[str] = []
+    for_run: list[str] = []
+    for previous, word in zip(["", *argv], argv, strict=False):
+        (for_sbatch if _is_for_sbatch(word, previous) else for_run).append(word)
+    return for_sbatch, for_run
+
+
+def _is_for_sbatch(word: str, previous: str) -> bool:
+    """Whether `word` is an option of sbatch, or the value of the `previous` one."""
+    name, equals, _ = word.partition("=")
+    if previous in _RUN_OPTIONS or name in (*_RUN_FLAGS, *_RUN_OPTIONS):
+        return False
+    if word.startswith("-"):
+        return True
+    if equals and re.fullmatch(r"[+~]*[\w.-]+", name):  # a key, even a misspelt one
+        return previous in _TAKING_ASSIGNMENTS
+    return previous.startswith("-") and "=" not in previous and previous not in _RUN_FLAGS
 
 
 def _array(options: list[str]) -> tuple[list[str], int, str]:

@@ -16,10 +16,19 @@ from msgamp import host
 PROCESS_BYTES = 300 << 20
 
 
+def worker_bytes(plan: Plan) -> int:
+    """Roughly the memory of one worker while it runs the plan's largest trial."""
+    return max(job.cell.memory for job in plan.jobs) + PROCESS_BYTES
+
+
+def workers_that_fit(cores: int, bytes_each: int) -> int:
+    """One worker per core, or as many as fit into our memory beside the driver or Ray's own processes."""
+    return max(min(cores, (host.memory() - PROCESS_BYTES) // bytes_each), 1)
+
+
 def local_workers(plan: Plan) -> int:
-    """As many as there are cores for us, and memory for their trials beside the driver."""
-    each = max(job.cell.memory for job in plan.jobs) + PROCESS_BYTES
-    return max(min(host.cpus(), (host.memory() - PROCESS_BYTES) // each), 1)
+    """The number of workers that this machine, or this job's part of it, has room for."""
+    return workers_that_fit(host.cpus(), worker_bytes(plan))
 
 
 @contextmanager

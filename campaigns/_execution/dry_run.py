@@ -8,7 +8,7 @@ from dataclasses import replace
 from campaigns._cells.cell import Cell
 from campaigns._config.plan import Plan
 from campaigns._execution.console import duration
-from campaigns._execution.cores import PROCESS_BYTES, local_workers
+from campaigns._execution.cores import local_workers, worker_bytes
 from campaigns._execution.matching import match_records
 from campaigns._execution.worker import Batch, run_batch
 from campaigns._screen import aligned
@@ -79,7 +79,7 @@ def describe(plan: Plan) -> str:
         )
     kept = sum(max(min(j.rule.trials, j.rule.keep_trials) - r.kept, 0) for j, r in zip(plan.jobs, records, strict=True))
     workers = local_workers(plan) if plan.workers is None else max(plan.workers, 1)
-    memory = max(job.cell.memory for job in plan.jobs) + PROCESS_BYTES
+    memory = worker_bytes(plan)
     notes += [f"{algo} fails on a trial: {message}" for algo, message in timer.failures.items()]
     return "\n".join(
         [

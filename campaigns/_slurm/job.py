@@ -13,9 +13,9 @@ from pathlib import Path
 
 from campaigns import merge, run
 from campaigns._errors import CampaignError, exit_status
+from campaigns._execution.cores import local_workers, worker_bytes
 from campaigns._slurm.nodes import allocation, cluster
 from campaigns._storage.store import Store
-from msgamp import host
 
 # A job that has stored nothing in this many runs is not requeued again.
 _FRUITLESS_RUNS = 3
@@ -26,14 +26,16 @@ def _compute(mode: str, words: Sequence[str]) -> int:
         return merge.main(["--", *words])
     os.environ.pop("RAY_ADDRESS", None)
     if mode.startswith("shards="):
-        chosen = any(word.startswith("workers=") for word in words) or host.cpus() == 1
         shard = f"shard={os.environ['SLURM_ARRAY_TASK_ID']}/{mode.removeprefix('shards=')}"
-        return run.main([*words, shard, *([] if chosen else [f"workers={host.cpus()}"])])
+        plan = run.plan_of(words)
+        if plan.workers is None and (workers := local_workers(plan)) > 1:
+            return run.main([*words, shard, f"workers={workers}"])
+        return run.main([*words, shard])
     nodes = allocation()
     if len(nodes) == 1:  # the tasks of one node are all this process's
         os.environ.pop("SLURM_CPUS_PER_TASK", None)
         return run.main(words)
-    with cluster(nodes):
+    with cluster(nodes, worker_bytes(run.plan_of(words))):
         return run.main(words)
 
 

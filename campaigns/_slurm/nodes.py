@@ -5,21 +5,28 @@ from __future__ import annotations
 import os
 import re
 import secrets
+import signal
 import socket
 import subprocess
 import sys
 import tempfile
+import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 
 import psutil
 
+from campaigns._execution.cores import workers_that_fit
 from campaigns._execution.ray import SMALL_STORE, contacting_nothing, shut_down, start_local
 from msgamp import host
 
 # On a head with at least this many cores, one is left to the driver.
 _ROOM_FOR_DRIVER = 8
+# Without a limit, srun waits silently and for ever for a step that Slurm does not grant.
+_STEP_SECONDS = 120
+# The exit statuses of a step that is ended together with its job.
+_CANCELLED = (-signal.SIGTERM, 128 + signal.SIGTERM)
 
 
 def _scontrol(*words: str) -> str:
@@ -41,8 +48,13 @@ def _address_towards(other: str) -> str:
 
 
 @contextmanager
-def cluster(nodes: dict[str, int]) -> Iterator[None]:
-    """Be connected to a new cluster with a token of its own. The other nodes get work as they join."""
+def cluster(nodes: dict[str, int], worker_bytes: int) -> Iterator[None]:
+    """Be connected to a new cluster with a token of its own. The other nodes get work as they join.
+
+    Args:
+        nodes: The job's nodes, and its cores on each.
+        worker_bytes: The memory of one worker. A node runs no more workers than its memory holds.
+    """
     here = os.environ["SLURMD_NODENAME"]
     others = {name: cores for name, cores in nodes.items() if name != here}
     neighbour = re.findall(r"NodeAddr=(\S+)", _scontrol("node", next(iter(others))))[0]
@@ -53,36 +65,71 @@ def cluster(nodes: dict[str, int]) -> Iterator[None]:
 
         warnings.simplefilter("ignore", FutureWarning)
         stack.callback(shut_down, set(psutil.Process().children()))
-        own_cores = nodes[here] - (nodes[here] >= _ROOM_FOR_DRIVER)
-        start_local(own_cores, _node_ip_address=_address_towards(neighbour), _memory=host.memory())
+        own_cores = nodes[here] - 1 if nodes[here] >= _ROOM_FOR_DRIVER else nodes[here]
+        workers = _workers_here(own_cores, worker_bytes)
+        start_local(workers, _node_ip_address=_address_towards(neighbour), _memory=host.memory())
+        head = ray.get_runtime_context().gcs_address
         for name, cores in others.items():
-            place = ["--nodes=1", "--ntasks=1", f"--cpus-per-task={cores}", f"--nodelist={name}", "--export=ALL"]
-            node = [sys.executable, "-m", __name__, ray.get_runtime_context().gcs_address, str(cores)]
-            # srun refuses to run if these contradict its options.
-            clashing = ("SLURM_CPUS_PER_TASK", "SLURM_TRES_PER_TASK", "SLURM_NTASKS_PER_NODE")
-            environment = {key: value for key, value in os.environ.items() if key not in clashing}
-            step = subprocess.Popen(["srun", "--quiet", *place, *node], env=environment, stdin=subprocess.DEVNULL)
-            stack.callback(_end, step)
+            stack.enter_context(_step(name, cores, [head, str(cores), str(worker_bytes)]))
         yield
 
 
-def _end(step: subprocess.Popen[bytes]) -> None:
-    """`ray stop` would end other jobs' Ray on a shared node too; srun ends its own step alone."""
-    step.terminate()
-    with suppress(subprocess.TimeoutExpired):
-        step.wait(0.1)
+def _workers_here(cores: int, worker_bytes: int) -> int:
+    """The number of workers for this node. The log says so if memory, and not cores, sets it."""
+    workers = workers_that_fit(cores, worker_bytes)
+    if workers < cores:
+        print(
+            f"== {socket.gethostname()} uses {workers} of {cores} cores: a worker needs about "
+            f"{worker_bytes / 2**30:.1f} GiB, and the job has {host.memory() / 2**30:.1f} GiB there.",
+            flush=True,
+        )
+    return workers
 
 
-def _serve(head: str, cores: str) -> None:
+@contextmanager
+def _step(node: str, cores: int, arguments: list[str]) -> Iterator[None]:
+    """Run this module on another node. If that step is refused or fails, warn at once and again at the end."""
+    place = ["--nodes=1", "--ntasks=1", f"--cpus-per-task={cores}", f"--nodelist={node}"]
+    command = ["srun", "--quiet", f"--immediate={_STEP_SECONDS}", "--export=ALL", *place]
+    command += [sys.executable, "-m", __name__, *arguments]
+    # srun refuses to run if these contradict its options.
+    clashing = ("SLURM_CPUS_PER_TASK", "SLURM_TRES_PER_TASK", "SLURM_NTASKS_PER_NODE")
+    environment = {key: value for key, value in os.environ.items() if key not in clashing}
+    step = subprocess.Popen(command, env=environment, stdin=subprocess.DEVNULL)
+    ending = threading.Event()
+    failed = threading.Event()
+
+    def watch() -> None:
+        status = step.wait()
+        if status not in _CANCELLED and not ending.is_set():
+            failed.set()
+            print(f"== Warning: srun ended with status {status} for {node}, so its {cores} cores are idle.", flush=True)
+
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    try:
+        yield
+    finally:
+        ending.set()
+        step.terminate()  # `ray stop` would end other jobs' Ray on a shared node too
+        watcher.join(0.1)
+        if failed.is_set():
+            print(f"== Warning: the campaign had to do without {node}; the cause is earlier in this log.")
+
+
+def _serve(head: str, cores: int, worker_bytes: int) -> int:
+    """Be a node of the cluster until it ends, and return Ray's exit status."""
     with contacting_nothing(), tempfile.TemporaryFile("w+") as log:
         options = [f"--address={head}", f"--node-ip-address={_address_towards(head.rpartition(':')[0])}"]
-        options += [f"--num-cpus={cores}", f"--memory={host.memory()}"]
+        options += [f"--num-cpus={_workers_here(cores, worker_bytes)}", f"--memory={host.memory()}"]
         options += [f"--object-store-memory={SMALL_STORE['object_store_memory']}"]
         command = [sys.executable, "-m", "ray.scripts.scripts", "start", "--block", *options]
-        if subprocess.run(command, stdout=log, stderr=log, check=False).returncode:
+        status = subprocess.run(command, stdout=log, stderr=log, check=False).returncode
+        if status:
             log.seek(0)
             print(f"== Ray has ended on {socket.gethostname()}:\n{log.read()[-1500:]}")
+    return status
 
 
 if __name__ == "__main__":
-    _serve(*sys.argv[1:])
+    sys.exit(_serve(sys.argv[1], int(sys.argv[2]), int(sys.argv[3])))

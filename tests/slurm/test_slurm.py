@@ -64,6 +64,23 @@ def test_a_job_on_one_node(folder, undisturbed):
     assert len({path.name for path in (folder / "witness").iterdir()}) == 1
 
 
+def test_memory_limits_the_workers_of_each_node(folder, undisturbed):
+    submit(folder, "--nodes=2", "--cpus-per-task=2", "--mem=800M", PAUSE="0.1")
+    assert_whole(folder, undisturbed)
+    assert "host1 uses 1 of 2 cores" in log(folder)
+    assert "host2 uses 1 of 2 cores" in log(folder)
+    assert "on 2 workers" in log(folder)
+    assert not re.search("on [34] workers", log(folder))
+
+
+def test_a_refused_step_is_reported(folder, undisturbed):
+    # srun takes this variable for an option, and no node has such a resource.
+    submit(folder, *BOTH_HOSTS, SLURM_GRES="nothing:1", SLURM_GPUS_PER_TASK="1")
+    assert_whole(folder, undisturbed)
+    assert "for host2, so its 1 cores are idle" in log(folder)
+    assert "had to do without host2" in log(folder)
+
+
 def test_a_ray_job_that_is_cancelled_and_submitted_again(folder, undisturbed):
     job = re.findall(r"job (\d+)", submit(folder, *BOTH_HOSTS, PAUSE="0.1"))[0]
     hold_once_both_work(folder)

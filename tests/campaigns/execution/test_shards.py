@@ -158,6 +158,13 @@ def test_what_is_submitted(folder, capsys):
     assert "--dependency=afterany:JOB" in after
     assert slurm.main(["--dry-run", "--time=5", "snrr=3"]) == 2
     assert "did you mean" in capsys.readouterr().err
+    for flag in ("--exclusive", "--excl", "-H"):
+        assert slurm.main(["--dry-run", flag, "trails=100"]) == 2
+        assert "did you mean 'trials'" in capsys.readouterr().err
+    assert slurm.main(["--dry-run", "--export", "X=1", "--exclusive", "trials=100"]) == 0
+    options, _, script, _ = capsys.readouterr().out.splitlines()
+    assert options.endswith("--export X=1 --exclusive <<'END'")
+    assert script.endswith("ray trials=100")
     assert not (folder / "results").exists()
 
 
