@@ -1,6 +1,8 @@
 """Real campaigns in real processes, small enough for a test."""
 
 import os
+import re
+import shutil
 import signal
 import socket
 import subprocess
@@ -57,6 +59,21 @@ def write(folder, name, content):
 
 def snapshot(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def compile_latex(path):
+    """Run pdflatex on a document, or skip the rest of the test and name what this machine lacks."""
+    if not shutil.which("pdflatex") or not shutil.which("kpsewhich"):
+        pytest.skip("needs pdflatex")
+    text = path.read_text()
+    needed = [f"{name}.cls" for name in re.findall(r"\\documentclass\{(\w+)\}", text)]
+    needed += [f"{name}.sty" for names in re.findall(r"\\usepackage\{([\w,]+)\}", text) for name in names.split(",")]
+    if "IEEEtran.cls" in needed:
+        needed.append("ptmr7t.tfm")  # its font
+    missing = [name for name in needed if subprocess.run(["kpsewhich", name], capture_output=True).returncode]
+    if missing:
+        pytest.skip(f"TeX lacks {', '.join(missing)}")
+    subprocess.run(["pdflatex", "-halt-on-error", path.name], cwd=path.parent, check=True, stdin=subprocess.DEVNULL)
 
 
 def wait_for(condition, seconds=180, pause=0.02):

@@ -12,7 +12,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from tests.support import ROOT, summary, write
+from tests.support import ROOT, compile_latex, summary, write
 
 
 def follow(page, folder, source=ROOT):
@@ -33,8 +33,7 @@ def test_the_tutorial(folder):
     assert missed.index.tolist() == [2, 4, 8, 16]
     assert (missed["EP"] < missed["My correlator"]).all()
     assert "Marata" in (folder / "figures" / "marata.tex").read_text()
-    if shutil.which("pdflatex"):
-        subprocess.run(["pdflatex", "-halt-on-error", "paper"], check=True, stdin=subprocess.DEVNULL)
+    compile_latex(folder / "paper.tex")
 
 
 @pytest.mark.slow

@@ -2,7 +2,6 @@ import csv
 import json
 import re
 import shutil
-import subprocess
 from contextlib import chdir
 from html import escape
 
@@ -21,6 +20,7 @@ from tests.support import (
     TINY,
     batch_files,
     client_of,
+    compile_latex,
     free_port,
     mlflow_server,
     quietly,
@@ -243,13 +243,12 @@ def test_users_text_stays_text(cells, tmp_path):
     tex = (tmp_path / "cost_measured.tex").read_text()
     assert r"\textless{}b\textgreater{}$x_1$ \& =A1\_\textasciicircum{}\textbackslash{}\{\%" in tex
     assert r"\textless{}b\textgreater{}$x_1$ \& =A1" in (tmp_path / "nmse.tex").read_text()
-    if shutil.which("pdflatex"):
-        body = "\n\n".join(
-            rf"\begin{{figure}}[h]\input{{{path.name}}}\end{{figure}}\clearpage" for path in tmp_path.glob("*.tex")
-        )
-        preamble = r"\documentclass{IEEEtran}\usepackage{pgfplots}\pgfplotsset{compat=1.16}"
-        (tmp_path / "all.ltx").write_text(rf"{preamble}\begin{{document}}{body}\end{{document}}")
-        subprocess.run(["pdflatex", "-halt-on-error", "all.ltx"], cwd=tmp_path, check=True, stdin=subprocess.DEVNULL)
+    body = "\n\n".join(
+        rf"\begin{{figure}}[h]\input{{{path.name}}}\end{{figure}}\clearpage" for path in tmp_path.glob("*.tex")
+    )
+    preamble = r"\documentclass{IEEEtran}\usepackage{pgfplots}\pgfplotsset{compat=1.16}"
+    (tmp_path / "all.ltx").write_text(rf"{preamble}\begin{{document}}{body}\end{{document}}")
+    compile_latex(tmp_path / "all.ltx")
 
 
 def test_plot_and_compare_commands(cells, tmp_path, capsys):
