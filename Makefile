@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-slow test-slurm docs coverage install
+.PHONY: run test test-slow test-slurm test-ray docs coverage install
 
 run: install
 	$(BIN)/python -m campaigns.run -m snr=0,4,8 algo=gamp,hygamp,arbp
@@ -23,6 +23,15 @@ test-slurm: .venv/.installed-dev
 	for tool in slurmctld slurmd sbatch munged ip; do PATH=$$PATH:/usr/sbin command -v $$tool >/dev/null || \
 	  { apt-get update -qq && apt-get install -y -qq slurmctld slurmd slurm-client munge iproute2; } || exit; done
 	tests/slurm/cluster.sh $(BIN)/pytest tests/slurm
+
+# The oldest and the newest Ray that pyproject.toml allows. In the namespace, a call to the outside cannot get out.
+RAY_ENDS := 2.52.0 2.61.*
+test-ray:
+	$(PYTHON) -m venv build/ray-venv
+	for version in $(RAY_ENDS); do \
+	  build/ray-venv/bin/python -m pip install --quiet --editable '.[dev]' "ray==$$version" && \
+	  unshare --map-root-user --net sh -c \
+	    'ip link set lo up && build/ray-venv/bin/pytest tests/campaigns/execution/test_cluster.py' || exit; done
 
 docs: .venv/.installed-dev
 	$(BIN)/python docs/generate.py

@@ -12,8 +12,8 @@ import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from typing import Any
-from unittest import mock
 
 import psutil
 
@@ -28,8 +28,6 @@ _CONNECT_SECONDS = 5
 _QUIET: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
 # Results are small, and the object store's default share of the memory is better left to the trials.
 SMALL_STORE: dict[str, Any] = {"object_store_memory": 128 << 20}
-# One per process, because Ray remembers the first token that it sees.
-_TOKEN = secrets.token_hex(32)
 # Ray's sockets lie under the temporary folder, and a socket's path may have about 100 characters.
 _LONGEST_TEMP_PATH = 30
 _ONE_THREAD = dict.fromkeys(
@@ -41,7 +39,7 @@ _ONE_THREAD = dict.fromkeys(
 def _environment(**values: str) -> Iterator[None]:
     """Set variables, and afterwards undo only what has changed.
 
-    `mock.patch.dict` would empty and refill the environment, which crashes a thread of Ray that is reading it.
+    Emptying and refilling the environment would crash a thread of Ray that is reading it.
     """
     before = dict(os.environ)
     os.environ.update(values)
@@ -54,6 +52,20 @@ def _environment(**values: str) -> Iterator[None]:
 
 
 @contextmanager
+def _replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
+    """Replace one of Ray's private attributes for a while. A Ray that lacks it is not started."""
+    if not hasattr(owner, name):
+        version = sys.modules["ray"].__version__
+        raise CampaignError(f"Ray {version} is not supported: reinstall msgamp with pip, or run with workers=0")
+    original = getattr(owner, name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, original)
+
+
+@contextmanager
 def contacting_nothing() -> Iterator[None]:
     """While entered, a Ray node that is started here has workers of one thread, and calls no outside address."""
     is_too_long = os.name == "posix" and len(os.environ.get("RAY_TMPDIR", tempfile.gettempdir())) > _LONGEST_TEMP_PATH
@@ -61,7 +73,7 @@ def contacting_nothing() -> Iterator[None]:
         from ray._private import node
 
         # The API server asks cloud metadata addresses where it runs, and no setting stops it. Tasks do not need it.
-        with mock.patch.object(node.Node, "start_api_server", lambda *args, **kwargs: None):
+        with _replaced(node.Node, "start_api_server", lambda *args, **kwargs: None):
             yield
 
 
@@ -72,11 +84,24 @@ def loopback_only() -> Iterator[None]:
         from ray._private import ray_constants
 
         # The constant is read from the environment on import, which a notebook may have done before.
-        with mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False):
+        with _replaced(ray_constants, "ENABLE_RAY_CLUSTER", False):
             yield
     ray_constants.ENABLE_RAY_CLUSTER = ray_constants.env_bool(
         ray_constants.ENABLE_RAY_CLUSTERS_ENV_VAR, sys.platform == "linux"
     )
+
+
+@cache
+def _token_settings() -> dict[str, str]:
+    """The variables that protect a local Ray with a token. Ray remembers the first token of a process."""
+    settings = {}
+    # Older Rays ask for no token by default, and read this variable only when they are imported.
+    if "RAY_AUTH_MODE" not in os.environ and "ray" not in sys.modules:
+        settings["RAY_AUTH_MODE"] = "token"
+    # Without a token of our own, Ray would write one into the user's home.
+    if not {"RAY_AUTH_TOKEN", "RAY_AUTH_TOKEN_PATH"} & set(os.environ):
+        settings["RAY_AUTH_TOKEN"] = secrets.token_hex(32)
+    return settings
 
 
 def start_local(workers: int | None, **options: Any) -> None:
@@ -108,7 +133,7 @@ def _join(address: str) -> None:
     from ray._private import ray_constants
 
     try:
-        with mock.patch.object(ray_constants, "NUM_REDIS_GET_RETRIES", 3):
+        with _replaced(ray_constants, "NUM_REDIS_GET_RETRIES", 3):
             ray.init(address=address, **_QUIET)
     except Exception as error:
         raise CampaignError(f"cannot join the Ray cluster at {address}: {first_line(error)}") from None
@@ -135,10 +160,8 @@ def ray_executor(
             raise CampaignError("this process is connected to Ray already: drop ray.address, or call ray.shutdown()")
         if not callers:
             if not address:
+                stack.enter_context(_environment(**_token_settings()))
                 stack.enter_context(loopback_only())
-                if not {"RAY_AUTH_TOKEN", "RAY_AUTH_TOKEN_PATH"} & set(os.environ):
-                    # Without a token of our own, Ray would write one into the user's home.
-                    stack.enter_context(_environment(RAY_AUTH_TOKEN=_TOKEN))
             # Entered last, so that Ray has stopped before the environment changes back.
             stack.callback(shut_down, set(psutil.Process().children()))
             try:

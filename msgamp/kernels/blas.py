@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,28 @@ from numba.extending import get_cython_function_address, intrinsic
 
 from msgamp.kernels.jit import inlined
 from msgamp.problem import Array
+
+
+def check_integer_size(dscal_address: int) -> None:
+    """Refuse a BLAS whose integers do not have the 32 bits that `multiply` passes, given the address of its dscal.
+
+    dscal scales n numbers, and does nothing if n is negative. The eight bytes passed as n hold 1 when they are read
+    as a 32-bit integer, and a negative number when they are read as a 64-bit one.
+    """
+    dscal = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)(dscal_address)
+    count = ctypes.c_int64(1 - 2**32)
+    stride = ctypes.c_int64(1)
+    factor = ctypes.c_double(2.0)
+    number = ctypes.c_double(1.0)
+    dscal(ctypes.byref(count), ctypes.byref(factor), ctypes.byref(number), ctypes.byref(stride))
+    if number.value != 2.0:
+        raise RuntimeError(
+            "this SciPy uses a BLAS with 64-bit integers (ILP64), and msgamp needs one with 32-bit integers (LP64). "
+            "The SciPy on PyPI has one: pip install --force-reinstall scipy"
+        )
+
+
+check_integer_size(get_cython_function_address("scipy.linalg.cython_blas", "dscal"))
 
 # Called by name, since code that holds an address cannot be cached.
 _SYMBOLS = {types.float32: "msgamp_sgemm", types.float64: "msgamp_dgemm"}

@@ -65,13 +65,34 @@ def test_two_workers_equal_one_process_and_stay_on_loopback(folder):
     assert_logged(folder)
 
 
+def without_port_probes(calls):
+    """Older Rays look for a free port by binding a TCP socket to 0.0.0.0, which they close without listening on it."""
+    kept, probes = [], {}
+    for line in calls.splitlines():
+        call = re.match(r"(\d+) +(bind|listen)\((\d+),", line)
+        if call and call[2] == "listen":
+            kept.append(probes.get((call[1], call[3]), ""))
+        elif call and '"0.0.0.0"' in line:
+            probes[call[1], call[3]] = line
+        else:
+            probes.pop((call[1], call[3]) if call else None, None)
+            kept.append(line)
+    return "\n".join(kept)
+
+
+def test_a_port_probe_is_told_from_a_server():
+    bind = '7 bind(5, {sa_family=AF_INET, sin_addr=inet_addr("0.0.0.0")}, 16) = 0'
+    assert "0.0.0.0" not in without_port_probes(bind)
+    assert "0.0.0.0" in without_port_probes(f"{bind}\n7 listen(5, 128) = 0")
+
+
 @pytest.mark.slow
 def test_no_system_call_names_an_outside_address(folder):
     if not shutil.which("strace") or subprocess.run(["strace", "-o", os.devnull, "true"], check=False).returncode:
         pytest.skip("needs strace")
-    tracer = ["strace", "-f", "--seccomp-bpf", "-e", "trace=connect,bind,sendto,sendmsg", "-o", "calls.txt"]
+    tracer = ["strace", "-f", "--seccomp-bpf", "-e", "trace=connect,bind,listen,sendto,sendmsg", "-o", "calls.txt"]
     run(folder, *TINY, "algo=genie", "trials=3", "workers=1", wrapper=tracer)
-    calls = (folder / "calls.txt").read_text()
+    calls = without_port_probes((folder / "calls.txt").read_text())
     addresses = set(re.findall(r'(?:inet_addr\(|AF_INET6, )"([^"]+)"', calls))
     assert addresses
     assert all(map(is_loopback, addresses)), addresses
