@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import argparse
 import os
-import shutil
+import shlex
 import signal
 import socket
+import sqlite3
 import subprocess
 import sys
 import tempfile
@@ -14,26 +15,27 @@ import time
 import urllib.request
 import webbrowser
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import psutil
 
 from campaigns import tracking
 from campaigns._errors import CampaignError, ConfigError, exit_status
+from campaigns.tracking._locking import connect
 from campaigns.tracking._sqlite import sqlite_uri
 from msgamp import checks, host
 
 
-def _experiment_id(uri: str, campaign: str | None) -> str:
-    """Of the campaign, or else of the one that was begun last."""
+def _experiment(uri: str, campaign: str | None) -> Any:
+    """The campaign's experiment, or else the one that was begun last."""
     with tracking.talking_to(uri):
         experiments = tracking.campaigns_in(tracking.open_client(uri, create=False))
     if not experiments or (campaign and campaign not in experiments):
         advice = checks.suggestion(campaign or "", experiments) if experiments else "there is none"
         raise ConfigError(f"no campaign{f' {campaign!r}' if campaign else ''} in MLflow: {advice}")
-    chosen = experiments[campaign] if campaign else max(experiments.values(), key=lambda each: each.creation_time)
-    return chosen.experiment_id
+    return experiments[campaign] if campaign else max(experiments.values(), key=lambda each: each.creation_time)
 
 
 def _free_port(wanted: int | None) -> int:
@@ -51,7 +53,10 @@ def _server(uri: str, port: int) -> Iterator[subprocess.Popen[bytes]]:
     with tempfile.TemporaryDirectory(prefix="msgamp-ui-") as folder, Path(folder, "log").open("w") as log:
         if (database := tracking.database_file(uri)) and not host.has_locks(database.parent):
             print("This file system has no locks, so the pages show a copy of the store as it is now.")
-            uri = sqlite_uri(Path(shutil.copy(database, folder)))
+            copy = Path(folder, database.name)
+            with closing(connect(database)) as source, closing(sqlite3.connect(copy)) as target:
+                source.backup(target)
+            uri = sqlite_uri(copy)
         options = ["--backend-store-uri", uri, "--host", "127.0.0.1", "--port", str(port), "--workers", "1"]
         server = subprocess.Popen([sys.executable, "-m", "mlflow", "server", *options], stdout=log, stderr=log)
         try:
@@ -75,24 +80,33 @@ def _answers(port: int) -> bool:
     return False
 
 
-def _show(arguments: argparse.Namespace) -> None:
-    def visit(link: str) -> None:
-        print(link, flush=True)
-        # Over SSH the only browser may be one that takes over the terminal.
-        has_screen = sys.platform != "linux" or {"DISPLAY", "WAYLAND_DISPLAY"} & set(os.environ)
-        if has_screen and not arguments.no_browser:
-            webbrowser.open(link)
+def _visit(experiment: Any, server: str, *, open_browser: bool) -> None:
+    """Print the links to the experiment's pages, and open the first."""
+    has_view = tracking.VIEW_TAG in experiment.tags
+    link = tracking.runs_page(experiment.experiment_id, server, view="table" if has_view else None)
+    if has_view:
+        charts = tracking.runs_page(experiment.experiment_id, server, view="charts")
+        print(f"Table:  {link}\nCharts: {charts}", flush=True)
+    else:
+        sync = f"python -m campaigns.sync {shlex.quote(experiment.name)}"
+        print(f"{link}\nTo get columns and charts, run {sync}", flush=True)
+    # Over SSH the only browser may be one that takes over the terminal.
+    has_screen = sys.platform != "linux" or {"DISPLAY", "WAYLAND_DISPLAY"} & set(os.environ)
+    if has_screen and open_browser:
+        webbrowser.open(link)
 
+
+def _show(arguments: argparse.Namespace) -> None:
     uri = tracking.tracking_uri()
-    experiment_id = _experiment_id(uri, arguments.campaign)
+    experiment = _experiment(uri, arguments.campaign)
     if uri.startswith("http"):
-        visit(tracking.runs_page(experiment_id, uri))
+        _visit(experiment, uri, open_browser=not arguments.no_browser)
         return
     port = _free_port(arguments.port)
     print("Starting MLflow's server on this machine alone; Ctrl-C ends it.", flush=True)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with _server(uri, port) as server:
-        visit(tracking.runs_page(experiment_id, f"http://127.0.0.1:{port}"))
+        _visit(experiment, f"http://127.0.0.1:{port}", open_browser=not arguments.no_browser)
         server.wait()
 
 
@@ -100,7 +114,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m campaigns.ui", description="Open a campaign's runs in MLflow.")
     parser.add_argument("campaign", nargs="?", help="default: the newest")
     parser.add_argument("--port", type=int, help=f"default: {tracking.UI_PORT}, or any other that is free")
-    parser.add_argument("--no-browser", action="store_true", help="only print the link")
+    parser.add_argument("--no-browser", action="store_true", help="only print the links")
     arguments = parser.parse_args(argv)
     return exit_status(lambda: _show(arguments))
 

@@ -12,9 +12,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlparse
+from urllib.request import url2pathname
 
 from campaigns._errors import CampaignError, ConfigError
-from campaigns.tracking import _sqlite
+from campaigns.tracking import _locking, _sqlite
 from campaigns.tracking._sqlite import database_file as database_file
 
 #: The artifact with a run's per-trial table.
@@ -24,7 +26,12 @@ TAG, SETTING_METRIC = "msgamp.", "settings/"
 #: The experiment that holds reports, and the prefix of deleted campaigns' names. No campaign can have such a name.
 REPORTS, DELETED = "msgamp/reports", "msgamp/deleted/"
 UI_PORT = 5000
-_RUNS_PER_PAGE = 200
+_RUNS_PER_PAGE, _MOST_EXPERIMENTS = 200, 5000
+# Without the first tag of an experiment the UI opens on its view for language models. The second marks it as ours.
+_KIND, _CREATED = "mlflow.experimentKind", TAG + "created"
+_VIEW = "msgamp"
+#: The tag of an experiment that holds the view on which `runs_page` opens.
+VIEW_TAG = f"mlflow.sharedViewState.{_VIEW}"
 
 
 def tracking_uri(uri: str | None = None) -> str:
@@ -50,14 +57,22 @@ def shown(text: str) -> str:
     return re.sub(r"://[^/@\s]*@", "://***@", text)
 
 
-def runs_page(experiment_id: str, server: str = f"http://127.0.0.1:{UI_PORT}") -> str:
-    """The link to a campaign's runs. MLflow's front page leads to a view for language models, which is empty."""
-    return f"{shown(server).rstrip('/')}/#/experiments/{experiment_id}/runs?workflowType=machine_learning"
+def runs_page(experiment_id: str, server: str = f"http://127.0.0.1:{UI_PORT}", *, view: str | None = "table") -> str:
+    """The link to a campaign's runs. MLflow's front page leads to a view for language models, which is empty.
+
+    `view` is "table" or "charts" for the campaign's saved view, or None for MLflow's default columns.
+    """
+    link = f"{shown(server).rstrip('/')}/#/experiments/{experiment_id}/runs?workflowType=machine_learning"
+    if view:
+        link += f"&viewStateShareKey={_VIEW}"
+    if view == "charts":
+        link += "&compareRunsMode=CHART"
+    return link
 
 
 def campaigns_in(client: Any) -> dict[str, Any]:
     """The experiments that can be campaigns, by name."""
-    found = client.search_experiments(max_results=5000) if client else []
+    found = client.search_experiments(max_results=_MOST_EXPERIMENTS) if client else []
     return {each.name: each for each in found if each.name != "Default" and "/" not in each.name}
 
 
@@ -103,12 +118,50 @@ def open_client(uri: str, *, create: bool) -> Any:
         for name in ("mlflow", "alembic", "urllib3"):
             logging.getLogger(name).setLevel(logging.ERROR)
         if path:
-            _sqlite.do_without_locks(path.parent)
+            _locking.do_without_locks(path.parent)
+        if path and create and not _sqlite.is_store(path):
+            _sqlite.create(path, MlflowClient)
+        client = MlflowClient(uri)
         if path and create:
-            if not _sqlite.is_store(path):
-                _sqlite.create(path, MlflowClient)
-            _sqlite.relocate(path)
-        return MlflowClient(uri)
+            _relocate(client, path)
+        return client
+
+
+def _relocate(client: Any, database: Path) -> None:
+    """Point our experiments in a store that was moved or copied at the folder of artifacts beside it.
+
+    MLflow records absolute paths, so it would go on writing to the old place. Others' experiments and runs stay as
+    they are.
+    """
+    from mlflow.entities import ViewType
+
+    here = database.parent / _sqlite.ARTIFACTS
+    for experiment in client.search_experiments(ViewType.ALL, max_results=_MOST_EXPERIMENTS):
+        location = experiment.artifact_location
+        if location == here.as_uri() or not (location.startswith("file:") and location.endswith(f"/{here.name}")):
+            continue
+        if not _is_ours(client, experiment):
+            continue
+        runs = all_runs(client, experiment.experiment_id, deleted_too=True)
+        run_ids = [run.info.run_id for run in runs if experiment.name == REPORTS or TAG + "cell" in run.data.tags]
+        there = Path(url2pathname(urlparse(location).path))
+        for run_id in run_ids:
+            if not (here / run_id).exists() and os.path.isdir(there / run_id):  # noqa: PTH112 (false if forbidden)
+                shutil.copytree(there / run_id, here / run_id)
+        _sqlite.repoint(database, experiment.experiment_id, run_ids)
+
+
+def _is_ours(client: Any, experiment: Any) -> bool:
+    """Whether we created the experiment. Up to format 2 it had no tag of ours, and its first run tells."""
+    from mlflow.entities import ViewType
+
+    if _CREATED in experiment.tags or experiment.name == REPORTS:
+        return True
+    if _KIND not in experiment.tags:
+        return False
+    oldest_first = ["attributes.start_time ASC"]
+    first = client.search_runs([experiment.experiment_id], "", ViewType.ALL, max_results=1, order_by=oldest_first)
+    return any(TAG + "cell" in run.data.tags for run in first)
 
 
 def open_experiment(client: Any, uri: str, name: str) -> str:
@@ -117,8 +170,7 @@ def open_experiment(client: Any, uri: str, name: str) -> str:
     if experiment is None:
         path = database_file(uri)
         artifacts = None if path is None else (path.parent / _sqlite.ARTIFACTS).as_uri()
-        # Without the tag the UI opens on its view for language models, which shows no runs.
-        return client.create_experiment(name, artifacts, {"mlflow.experimentKind": "custom_model_development"})
+        return client.create_experiment(name, artifacts, {_KIND: "custom_model_development", _CREATED: "true"})
     if experiment.lifecycle_stage == "deleted":  # it would block its name for ever
         client.restore_experiment(experiment.experiment_id)
     return experiment.experiment_id

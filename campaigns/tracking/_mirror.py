@@ -10,10 +10,11 @@ from typing import Any
 
 from campaigns._cells.sources import digest
 from campaigns._errors import ConfigError
-from campaigns._storage.records import FAILED, Record
+from campaigns._storage.records import FAILED, FINISHED, Record
 from campaigns._storage.store import Store, read_record
-from campaigns.tracking import TAG, all_runs, database_file, first_line, open_client, open_experiment
-from campaigns.tracking._runs import RunWriter, is_retired, retire
+from campaigns.tracking import TAG, VIEW_TAG, all_runs, database_file, first_line, open_client, open_experiment
+from campaigns.tracking._runs import RunWriter, is_retired, retire, trace_prefix
+from campaigns.tracking._view import saved_view
 
 
 class Mirror:
@@ -52,6 +53,7 @@ class Mirror:
         self._runs: dict[str, list[Any]] = {}
         self._outdated: set[str] = set()  # the ids of those that have been logged to since they were fetched
         self._seen: dict[Path, tuple[int, int]] = {}
+        self._records: dict[str, Record] = {}  # as they were last logged
         self._retired = self._restored = 0
         self.faults: dict[Path, str] = {}
         self.deleted: set[str] = set()
@@ -74,6 +76,7 @@ class Mirror:
                     self._seen[path] = stamp
             if thorough:
                 self._retire_strays()
+            self._save_view()
         except Exception:
             self._client = None
             raise
@@ -90,13 +93,15 @@ class Mirror:
             self._runs[run.data.tags.get(TAG + "cell")].append(run)
         self._runs.pop(None, None)  # type: ignore[call-overload]  # runs of the user's own
         self._seen.clear()
+        self._records.clear()
         self._outdated.clear()
         self.faults.clear()
 
     def _try_to_log(self, path: Path) -> None:
         """A cell that cannot be logged must not hold up the others."""
         try:
-            self._log(read_record(path))
+            self._log(record := read_record(path))
+            self._records[record.id] = record
             self.faults.pop(path, None)
         except ConfigError:
             raise
@@ -139,6 +144,15 @@ class Mirror:
             self._runs[record.id] = [run]
             if writer.update(run, check_table=self._check_tables):
                 self._outdated.add(run.info.run_id)
+
+    def _save_view(self) -> None:
+        """Keep the experiment's saved view in line with the keys and metrics that its cells have."""
+        records = sorted(self._records.values(), key=lambda record: record.position)
+        finished = [record for record in records if record.status == FINISHED and not record.superseded]
+        prefixes = {trace_prefix(run, record) for record in finished for run in self._runs[record.id]}
+        view = saved_view(records, prefixes)
+        if self._client.get_experiment(self._experiment_id).tags.get(VIEW_TAG) != view:
+            self._client.set_experiment_tag(self._experiment_id, VIEW_TAG, view)
 
     def _retire_strays(self) -> None:
         """Runs whose cells the folder no longer has. On a shared store, those from other folders are left alone."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import tempfile
 import time
+import zlib
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -16,10 +17,13 @@ from campaigns._storage.records import FAILED, FINISHED, FORMAT, INTERRUPTED, RU
 from campaigns._storage.store import Store
 from campaigns.formats import described
 from campaigns.tracking import SETTING_METRIC, TAG, TRIALS_ARTIFACT, checksum, fetch_table, log_files
+from msgamp.algorithms import REGISTRY
 
 _STATUS = {RUNNING: "RUNNING", FINISHED: "FINISHED", FAILED: "FAILED", INTERRUPTED: "KILLED", SKIPPED: "FINISHED"}
 _MOST_METRICS, _MOST_TAG_CHARACTERS = 800, 5000
 _FIRST_TRACE = TAG + "first_trace_trials"
+_COLOUR = "mlflow.runColor"
+_SPARE_COLOURS = ("#661100", "#117733", "#6699CC", "#AA4499", "#44AA99", "#DDCC77", "#CC6677")
 
 
 def is_retired(run: Any) -> bool:
@@ -35,6 +39,19 @@ def retire(client: Any, run: Any) -> None:
     elif run.info.lifecycle_stage != "active":
         return
     client.delete_run(run.info.run_id)
+
+
+def trace_prefix(run: Any, record: Record) -> str:
+    """Where the record's trace is logged. MLflow cannot replace a step, so an extended run's has a name of its own."""
+    first = int(run.data.tags.get(_FIRST_TRACE, record.trials))
+    return "trace/" if first == record.trials else f"trace_of_{record.trials}_trials/"
+
+
+def _colour(algo: str) -> str:
+    """One colour for all runs of an algorithm, so that its points can be told apart in MLflow's charts."""
+    if algo in REGISTRY and (style := REGISTRY[algo].style):
+        return style[0]
+    return _SPARE_COLOURS[zlib.crc32(algo.encode()) % len(_SPARE_COLOURS)]
 
 
 class RunWriter:
@@ -73,6 +90,8 @@ class RunWriter:
         # The state and then the status are set last, so they mark a run whose logging was not cut short.
         state = digest(json.dumps([self._tags, self._results]))
         tags = [RunTag(name, value) for name, value in self._tags.items() if run.data.tags.get(name) != value]
+        if _COLOUR not in run.data.tags:  # the user may have chosen another
+            tags.append(RunTag(_COLOUR, _colour(record.settings["algo"])))
         params = [Param(name, str(value)) for name, value in self._settings.items() if name not in run.data.params]
         metrics = self._changed_metrics(run)
         complete = run.data.tags.get(TAG + "state") == state and run.info.status == _STATUS[record.status]
@@ -114,12 +133,11 @@ class RunWriter:
         return True
 
     def _trace(self, run: Any) -> list[Any]:
-        """MLflow cannot replace a step, so the trace of an extended run goes under a name of its own."""
+        """The points of the record's convergence trace."""
         record = self._record
-        first = int(run.data.tags.get(_FIRST_TRACE, record.trials))
         if _FIRST_TRACE not in run.data.tags:
-            self._client.set_tag(run.info.run_id, _FIRST_TRACE, first)
-        prefix = "trace/" if first == record.trials else f"trace_of_{record.trials}_trials/"
+            self._client.set_tag(run.info.run_id, _FIRST_TRACE, record.trials)
+        prefix = trace_prefix(run, record)
         # With a fixed time stamp, MLflow takes a repeated point for the same one.
         return _metrics(
             (prefix + name, value, run.info.start_time, iteration)

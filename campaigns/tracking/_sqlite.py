@@ -4,21 +4,24 @@ from __future__ import annotations
 
 import hashlib
 import os
+import re
 import shutil
 import sqlite3
-import time
+from collections.abc import Sequence
 from contextlib import closing, suppress
 from functools import cache
-from importlib import metadata
+from importlib import metadata, resources
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote, urlparse
-from urllib.request import url2pathname
+from urllib.parse import unquote
 
-from campaigns._errors import ConfigError
+from campaigns._errors import CampaignError, ConfigError
+from campaigns.tracking._locking import connect
 from msgamp import host
 
 SCHEME, ARTIFACTS = "sqlite:///", "mlartifacts"
+# The version of the schema in MLflow 3.18.
+_SCHEMA = "f4a9b2c7d1e6"
 
 
 @cache
@@ -48,44 +51,27 @@ def is_store(path: Path) -> bool:
     return path.is_file() and path.stat().st_size > 0
 
 
-def connect(path: Path, **options: Any) -> sqlite3.Connection:
-    """Where the system has no locks, SQLite locks with a folder, which a killed process leaves behind."""
-    options = {"timeout": 30, **options}
-    if host.has_locks(path.parent):
-        return sqlite3.connect(path, **options)
-    with suppress(FileNotFoundError):
-        marker = Path(f"{path}.lock")
-        while time.time() - marker.stat().st_mtime < host.LEASE_SECONDS:
-            time.sleep(0.05)
-        marker.rmdir() if marker.is_dir() else marker.unlink()
-    options["uri"] = True
-    return sqlite3.connect(f"{path.as_uri()}?vfs=unix-dotfile", **options)
-
-
-@cache
-def do_without_locks(folder: Path) -> None:
-    """Make MLflow open the stores in `folder` with `connect`, if the system cannot lock them."""
-    if folder.is_dir() and not host.has_locks(folder):
-        from sqlalchemy import Engine, event
-
-        @event.listens_for(Engine, "do_connect")
-        def instead(dialect: Any, record: Any, arguments: Any, options: Any) -> sqlite3.Connection | None:
-            is_ours = dialect.name == "sqlite" and Path(arguments[0]).is_relative_to(folder)
-            return connect(Path(arguments[0]), **options) if is_ours else None
+def _schema_version(database: sqlite3.Connection) -> str:
+    """The last of MLflow's migrations that the store has had."""
+    return database.execute("SELECT version_num FROM alembic_version").fetchone()[0]
 
 
 def fingerprint(path: Path, experiment: str) -> str | None:
-    """Of all that the store says of an experiment's runs; reading that takes far less time than importing MLflow."""
-    of_runs = (
-        "SELECT x.* FROM {} x JOIN runs r USING (run_uuid) JOIN experiments e USING (experiment_id) WHERE e.name = ?"
-    )
+    """A hash of all that the store says of an experiment, or None if it cannot be read.
+
+    This takes far less time than importing MLflow. The schema's version is part of the hash, so a store that was
+    migrated never equals its earlier state, and is then read through MLflow's client.
+    """
+    by_name = "JOIN experiments e USING (experiment_id) WHERE e.name = ?"
     queries = ["SELECT * FROM experiments WHERE name = ?"]
-    queries += ["SELECT r.* FROM runs r JOIN experiments e USING (experiment_id) WHERE e.name = ?"]
-    queries += map(of_runs.format, ("tags", "params", "latest_metrics"))
+    queries += [f"SELECT x.* FROM {table} x {by_name}" for table in ("experiment_tags", "runs")]
+    for table in ("tags", "params", "latest_metrics"):
+        queries.append(f"SELECT x.* FROM {table} x JOIN runs r USING (run_uuid) {by_name}")
     if is_store(path):
         with suppress(sqlite3.Error), closing(connect(path)) as database:
+            version = _schema_version(database)
             rows = sorted(repr(row) for query in queries for row in database.execute(query, (experiment,)))
-            return hashlib.sha256("".join(rows).encode()).hexdigest()
+            return hashlib.sha256("".join([version, *rows]).encode()).hexdigest()
     return None
 
 
@@ -105,26 +91,34 @@ def create(path: Path, client_class: Any) -> None:
         shutil.rmtree(workshop, ignore_errors=True)
 
 
-def relocate(path: Path) -> None:
-    """Point a store that was moved or copied at the folder of artifacts beside it.
+def repoint(path: Path, experiment_id: str, run_ids: Sequence[str]) -> None:
+    """Make the folder beside the store the place of an experiment's artifacts, and of those of some of its runs.
 
-    MLflow records absolute paths and offers no way to change them, so it would go on writing to the old place.
+    MLflow's client cannot change either, so this is done in SQL, in one transaction.
     """
-    here = path.parent / ARTIFACTS
+    location = (path.parent / ARTIFACTS).as_uri()
     with closing(connect(path)) as database, database:
-        moved = database.execute(
-            "SELECT experiment_id, artifact_location FROM experiments "
-            "WHERE artifact_location LIKE ? AND artifact_location != ?",
-            (f"file:%/{ARTIFACTS}", here.as_uri()),
-        ).fetchall()
-        for experiment, location in moved:
-            there = Path(url2pathname(urlparse(location).path))
-            runs = database.execute("SELECT run_uuid FROM runs WHERE experiment_id = ?", (experiment,)).fetchall()
-            for (run,) in runs:
-                if not (here / run).exists() and os.path.isdir(there / run):  # noqa: PTH112 (false if forbidden)
-                    shutil.copytree(there / run, here / run)
-                uri = f"{here.as_uri()}/{run}/artifacts"
-                database.execute("UPDATE runs SET artifact_uri = ? WHERE run_uuid = ?", (uri, run))
-            database.execute(
-                "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?", (here.as_uri(), experiment)
+        if (version := _schema_version(database)) not in _known_schemas():
+            raise CampaignError(
+                f"{path} has moved, and msgamp cannot update its paths in version {version} of MLflow's schema: "
+                "upgrade msgamp, or set the file aside and run python -m campaigns.sync for each campaign"
             )
+        for run_id in run_ids:
+            uri = f"{location}/{run_id}/artifacts"
+            database.execute("UPDATE runs SET artifact_uri = ? WHERE run_uuid = ?", (uri, run_id))
+        database.execute(
+            "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?", (location, experiment_id)
+        )
+
+
+def _known_schemas() -> set[str]:
+    """The schema that `repoint` was written for, and the later ones that leave its two columns alone."""
+    from alembic.script import ScriptDirectory
+
+    migrations = ScriptDirectory(str(resources.files("mlflow.store.db_migrations")))
+    known = {_SCHEMA}
+    for migration in reversed(list(migrations.iterate_revisions("heads", _SCHEMA))):
+        if re.search(r"artifact_uri|artifact_location", Path(migration.path).read_text("utf-8")):
+            break
+        known.add(migration.revision)
+    return known

@@ -126,8 +126,14 @@ def test_both_pages_in_a_browser(cells, home, tmp_path):
     assert 300 < image < page <= 360
 
     with Command(home, "campaigns.ui", "default", "--no-browser", "--port", str(free_port())) as server:
-        (link,) = server.until(lambda: re.findall(r"http://\S+", server.output))
-        assert re.search(r">arbp snr=8 [^<]*M=32", rendered(link, tmp_path / "b"))
+        server.until(lambda: "Charts:" in server.output)
+        table, charts = (rendered(link, tmp_path / "b") for link in re.findall(r"http://\S+", server.output))
+        assert re.search(r">arbp snr=8 [^<]*M=32", table)
+        for metric in ("nmse_db", "aer"):
+            shown = re.findall(rf'col-id="metrics.`{metric}`"[^>]*>(?:<[^>]*>)*([-\d.e]+)<', table)
+            assert len(shown) >= 9
+            assert all(np.isclose(cells[metric], float(number)).any() for number in shown)
+        assert re.search(r"settings/\w+ vs\. nmse_db", charts)
         server.send(15)
         server.finish(130)
         wait_for(lambda: not server.family(), 5)

@@ -1,0 +1,110 @@
+"""The saved view of MLflow's UI on which a campaign's link opens: its columns, their order, and its charts.
+
+MLflow keeps such a view as JSON in a tag of the experiment. The layout is that of MLflow 3.18's "Save as new view".
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Collection, Sequence
+from typing import Any
+
+from campaigns._keys import effective
+from campaigns._storage.records import Record
+from campaigns.tracking import SETTING_METRIC, TAG
+
+# Those of these metrics that a campaign has are shown, followed by the ones that `metrics=` lists.
+_MAIN_METRICS = ("nmse_db", "aer", "missed_top_k", "missed_frames", "false_frames")
+_RATE_COLUMNS = ("missed", "false_alarm")
+_RATE_PIXELS = 175
+_CREATED_COLUMN = "runDateAndNestInfo"
+# These keep the view below MLflow's limit on the length of a tag.
+_MOST_KEYS, _MOST_AXES, _MOST_METRICS, _MOST_TRACES = 8, 2, 6, 4
+
+
+def saved_view(records: Sequence[Record], trace_prefixes: Collection[str]) -> str:
+    """The value of the view's tag, for a campaign's records and the names under which their latest traces are."""
+    current = [record for record in records if not record.superseded]
+    swept = _swept_keys(current)
+    axes = [SETTING_METRIC + key for key, is_numeric in swept.items() if is_numeric]
+    listed = [name for record in current for name in record.metrics]
+    names = dict.fromkeys([*_MAIN_METRICS, *listed])
+    metrics = [name for name in names if any(name in record.results for record in current)][:_MOST_METRICS]
+
+    # Parameters sort as text, so a number is shown by the metric that repeats it.
+    columns = [f"params.`{key}`" for key, is_numeric in swept.items() if not is_numeric]
+    columns += [
+        f"metrics.`{name}`" for name in dict.fromkeys([*axes, *metrics, *_RATE_COLUMNS, "trials", "seconds_per_trial"])
+    ]
+    # In a narrow column, 8.3880014e-7 would be cut to 8.388…
+    widths = {f"metrics.`{name}`": _RATE_PIXELS for name in [*metrics, *_RATE_COLUMNS] if name != "nmse_db"}
+    widths[_CREATED_COLUMN] = 40  # leaves the status icon, and makes room on a laptop's screen
+    state = {
+        "searchFilter": f"tags.`{TAG}superseded` = 'false'" if len(current) < len(records) else "",
+        "orderByKey": f"metrics.`{axes[0] if axes else 'nmse_db'}`",
+        "orderByAsc": True,
+        "selectedColumns": columns,
+        "columnOrder": [_CREATED_COLUMN, *columns],
+        "columnWidths": widths,
+        "runsHiddenMode": "SHOW_ALL",
+        "isAccordionReordered": True,
+        "compareRunSections": [_section("Results"), _section("Convergence")],
+        "compareRunCharts": [*_result_charts(metrics, axes[:_MOST_AXES]), _trace_chart(trace_prefixes)],
+    }
+    return json.dumps({"name": "Compare the cells", "createdAt": 0, "state": json.dumps(state)})
+
+
+def _swept_keys(records: Sequence[Record]) -> dict[str, bool]:
+    """The algorithm and each key with several values, those with most values first; and whether each is a number."""
+    values: dict[str, set[Any]] = {}
+    for record in records:
+        for key, value in effective(record.settings).items():
+            values.setdefault(key, set()).add(value)
+    # A cell's name leaves out the options that merely differ between the defaults of algorithms.
+    named = {word.partition("=")[0] for record in records for word in record.name.split()}
+    swept = [key for key in values if key in named and len(values[key]) > 1]
+    swept.sort(key=lambda key: -len(values[key]))
+    numeric = {key: all(type(value) in (int, float) for value in values[key]) for key in swept[:_MOST_KEYS]}
+    return {"algo": False, **numeric}
+
+
+def _section(name: str) -> dict[str, Any]:
+    return {"uuid": name, "name": name, "display": True, "isReordered": True, "columns": 2}
+
+
+def _chart(kind: str, section: str, title: str, **fields: Any) -> dict[str, Any]:
+    return {"uuid": title, "type": kind, "metricSectionId": section, "displayName": title, **fields}
+
+
+def _result_charts(metrics: Sequence[str], axes: Sequence[str]) -> list[dict[str, Any]]:
+    """Each metric against each swept number; or a bar for each cell if no number is swept."""
+    if not axes:
+        return [_chart("BAR", "Results", metric, metricKey=metric) for metric in metrics]
+    return [
+        _chart(
+            "SCATTER",
+            "Results",
+            f"{metric} against {axis.removeprefix(SETTING_METRIC)}",
+            xaxis={"key": axis, "type": "METRIC"},
+            yaxis={"key": metric, "type": "METRIC"},
+        )
+        for axis in axes
+        for metric in metrics
+    ]
+
+
+def _trace_chart(prefixes: Collection[str]) -> dict[str, Any]:
+    """The NMSE after each iteration. If cells were extended to many different counts, it shows their first traces."""
+    if not 0 < len(prefixes) <= _MOST_TRACES:
+        prefixes = ["trace/"]
+    keys = [f"{prefix}nmse_db" for prefix in sorted(prefixes)]
+    return _chart(
+        "LINE",
+        "Convergence",
+        "nmse_db against the iteration",
+        metricKey=keys[0],
+        selectedMetricKeys=keys,
+        xAxisKey="step",
+        scaleType="linear",
+        lineSmoothness=0,
+    )
