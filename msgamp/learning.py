@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from msgamp.isolation import is_built_in, private_copy
 from msgamp.problem import Array, Estimate, Estimator, Problem, delayed, ignore, named
 
 MOST_ROUNDS = 8
@@ -48,7 +49,7 @@ def learn(estimator: Estimator, problem: Problem, unknown: Collection[str], lear
 
 
 def _run(estimator: Estimator, problem: Problem) -> Estimate:
-    result = estimator(problem)
+    result = estimator(problem if is_built_in(estimator) else private_copy(problem))
     if not isinstance(result, Estimate):
         raise TypeError(f"the estimator {named(estimator)} must return a msgamp.Estimate, not {type(result).__name__}")
     return result

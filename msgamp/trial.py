@@ -102,7 +102,7 @@ class _Trace:
 
         def observe(rows: Callable[[Array], Array], node_updates: int, flops: float) -> None:
             began = time.thread_time()
-            points.append((active_error(truth, rows(truth.senders)), node_updates, flops))
+            points.append((active_error(truth, rows(truth.senders.copy())), node_updates, flops))
             self.seconds += time.thread_time() - began
 
         return observe

@@ -9,6 +9,7 @@ import numpy as np
 
 from msgamp import kernels
 from msgamp.algorithms.cost import sparsity_flops
+from msgamp.isolation import private_copy
 from msgamp.models.traffic import Traffic
 from msgamp.problem import Array, Problem, log_odds
 
@@ -29,6 +30,7 @@ class SparsityUpdate:
         _, length, window, antennas = problem.shape
         self._rule, self._problem = rule, problem
         self.compiled = isinstance(rule, str)
+        self._users_problem = problem if self.compiled else private_copy(problem)
         self.prior = kernels.sparsity.Prior.of(rule if isinstance(rule, str) else "none", problem)
         self.flops = sparsity_flops(
             rule, length=length, window=window, antennas=antennas, synchronous=problem.traffic.synchronous
@@ -40,7 +42,7 @@ class SparsityUpdate:
             kernels.sparsity.apply_sparsity(self.prior, devices, llr, probability, activity)
             return
         given = llr[: len(devices)].transpose(0, 2, 1).astype(np.float64)
-        result = np.asarray(self._rule(given, devices.copy(), self._problem))
+        result = np.asarray(self._rule(given.copy(), devices.copy(), self._users_problem))
         if result.shape not in (given.shape, given.shape[:2]):
             raise ValueError(
                 f"a sparsity update must return shape {given.shape[:2]} or {given.shape}, not {result.shape}"

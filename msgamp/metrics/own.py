@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from msgamp.isolation import private_copy
 from msgamp.models.draw import Draw
 from msgamp.problem import Estimate, named
 
@@ -15,7 +16,8 @@ def own_columns(
     function: Callable[..., Any], columns: tuple[str, ...], truth: Draw, estimate: Estimate
 ) -> dict[str, float]:
     """What `function` gives, as the two parts of a ratio. A single number is one over 1, and so gives a mean."""
-    returned = function(truth, estimate)
+    own_estimate = private_copy(estimate).replace(score=lambda: np.array(estimate.score))
+    returned = function(private_copy(truth), own_estimate)
     try:
         parts = np.asarray(returned)
     except ValueError:  # parts of different shapes
