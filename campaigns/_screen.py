@@ -61,6 +61,9 @@ def results_table(records: Sequence[Record], *, everything: bool = False) -> str
         high = results.get("nmse_db_high")
         remarks = [f"{results['diverged']} diverged"] if results.get("diverged") else []
         remarks += ["not converged"] if record.warning else []
+        for name in record.metrics:
+            if f"{name}_trials" in results:
+                remarks.append(f"{name} from only {results[f'{name}_trials']} trials")
         remarks += ["older code"] if record.superseded else []
         remarks += [record.status] if record.status != FINISHED else []
         remarks += [record.stop_reason] if record.stop_reason not in ("", "trials", record.status) else []

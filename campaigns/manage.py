@@ -58,7 +58,11 @@ class _Campaign:
             if run.info.lifecycle_stage == "active" and not is_retired(run):
                 about = {"name": tags[TAG + "name"], "trials": int(run.data.metrics.get("trials", 0))}
                 cells[tags[TAG + "cell"]] = {**json.loads(tags[TAG + "settings"]), **about}
-        return cells | {name: {**r.settings, "name": r.name, "trials": r.trials} for name, r in self.records.items()}
+        unmerged = [record for shard in self.store.shards() for record in shard.records(print).values()]
+        for record in (*unmerged, *self.records.values()):
+            about = {"name": record.name, "trials": record.trials, "superseded": record.superseded}
+            cells[record.id] = {**record.settings, **about}
+        return cells
 
 
 def _client(uri: str) -> Any:
@@ -203,8 +207,7 @@ def _delete(arguments: argparse.Namespace) -> None:
 def _drop(arguments: argparse.Namespace) -> None:
     with _opened(arguments.campaign) as campaign:
         store, cells = campaign.store, campaign.cells()
-        old = {name: {"superseded": record.superseded} for name, record in campaign.records.items()}
-        described = [{**cell, "cell": name, **old.get(name, {})} for name, cell in cells.items()]
+        described = [{**cell, "cell": name} for name, cell in cells.items()]
         chosen = {cell["cell"]: cell for cell in matching(described, arguments.conditions)}
         if not chosen:
             raise ConfigError(f"no cell of {store.campaign} has {' '.join(arguments.conditions)}")

@@ -14,12 +14,15 @@ from typing import Any
 
 import numpy as np
 
+from campaigns._cells import format2
 from campaigns._cells.cell import Cell
-from campaigns._cells.code import Function
 from campaigns._cells.format1 import earlier_forms
 from campaigns._cells.identity import what_changed
 from campaigns._cells.metrics import Listed
 from campaigns._errors import ConfigError, chosen, exit_status
+from campaigns._plugins.attachments import changed_files
+from campaigns._plugins.function import Function
+from campaigns._plugins.session import new_token
 from campaigns._storage.records import FORMAT, Record
 from campaigns._storage.store import Store
 from campaigns.formats import METRICS, departures, described, effective, matching
@@ -141,14 +144,26 @@ def _compare(row: dict[str, Any], stored: dict[str, Any], same_code: bool) -> No
     print(f"Warning: this does not reproduce the stored trial: {figures}.{advice}", file=sys.stderr)
 
 
-def _listed(record: Record) -> tuple[Listed, ...]:
-    """The cell's metrics, but for those whose functions are no longer to be had."""
+def _listed(record: Record, token: str) -> tuple[Listed, ...]:
+    """Return the cell's metrics, but for those whose functions are no longer to be had."""
     found = []
     for name, about in record.metrics.items():
+        if not about:
+            found.append(Listed(name))
+            continue
         with suppress(ConfigError, AttributeError):
-            each = Listed(name, Function.at(about["function"]), about["options"]) if about else Listed(name)
-            found += [each] if each.description.get("code") == about.get("code") else []
+            function = Function.at(about["function"], token=token).with_data(about.get("data", ()))
+            metric = Listed(name, function, about["options"])
+            if about["code"] in (metric.description["code"], format2.mark_of(metric)):
+                found.append(metric)
     return tuple(found)
+
+
+def _change(record: Record, cell: Cell) -> str:
+    """Return how today's code and files differ from those of the stored trials, or "" if they do not."""
+    if record.code not in (cell.code, format2.code_of(cell), *earlier_forms(cell).values()):
+        return what_changed(record.code, cell.code, record.settings["algo"])
+    return "; ".join(f"{file} has changed" for file in changed_files(record.opened))
 
 
 def _badness(record: Record, by: str) -> Callable[[Any, float], Any]:
@@ -167,10 +182,10 @@ def _replay(arguments: argparse.Namespace) -> None:
     if arguments.trial is not None and arguments.trial < 0:
         raise ConfigError("--trial counts from 0")
     trial, stored = _stored_trial(store, record, arguments.trial, arguments.by)
-    cell = replace(Cell.from_recipe(record.settings, record.recipe), listed=_listed(record))
-    same_code = cell.code == record.code or record.code in earlier_forms(cell).values()
-    if not same_code:
-        change = what_changed(record.code, cell.code, record.settings["algo"])
+    token = new_token()
+    cell = replace(Cell.from_recipe(record.settings, record.recipe, token), listed=_listed(record, token))
+    change = _change(record, cell)
+    if change:
         print(f"The code has changed ({change}); this is the present code's result.", file=sys.stderr)
     with one_thread():
         result, row = run_trial(
@@ -191,7 +206,7 @@ def _replay(arguments: argparse.Namespace) -> None:
     for name in record.metrics.keys() & row.keys():
         print(f"{name}: {row[name]:.6g} of {row.get(f'{name}_of', 1):.6g}")
     if stored:
-        _compare(row, stored, same_code)
+        _compare(row, stored, same_code=not change)
     print(f"Wrote {stem}.png, .npz and .mat")
 
 

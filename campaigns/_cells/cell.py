@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
-from campaigns._cells.code import Function
 from campaigns._cells.files import DataFile
-from campaigns._cells.identity import changed_streams, code_line, revised_algorithms, settings_key, unstated
+from campaigns._cells.identity import changed_streams, code_line, data_word, revised_algorithms, settings_key, unstated
 from campaigns._cells.metrics import Listed
 from campaigns._errors import ConfigError
 from campaigns._keys import MODEL_PREFIX, SCENARIO, effective
+from campaigns._plugins.function import Function
 from msgamp import Scenario
 from msgamp.algorithms import REGISTRY
 from msgamp.keys import build
@@ -55,16 +55,15 @@ class Cell:
     @cached_property
     def code(self) -> str:
         """Identifies the code."""
-        return self.code_with(None)
+        return code_line(self.code_words())
 
     def code_here(self) -> str:
         """The code as this process finds it, which on a worker may not be the driver's."""
         functions = {role: each.as_installed_here() for role, each in self.functions.items()}
         return self.code if functions == self.functions else replace(self, functions=functions).code
 
-    def code_with(self, fingerprint: str | None) -> str:
-        """The code, with `fingerprint` in place of each plug-in's own if it is given."""
-        plug_ins = self.plug_ins
+    def code_words(self) -> dict[str, Any]:
+        """Return the words of `code`."""
         words = {
             "model": Scenario.revision,
             "streams": changed_streams(),
@@ -74,12 +73,24 @@ class Cell:
             words[self.settings["model"]] = self.scenario.revision
         if self.builtin:
             words["estimator"] = f"{self.functions['estimator'].name}@{REGISTRY[self.builtin].revision}"
-        words |= {role: f"{each.name}@{fingerprint or each.fingerprint}" for role, each in plug_ins.items()}
-        words["oracle"] = bool(plug_ins.keys() - {"model_function"}) and self.oracle
+        named: set[str] = set()
+        for role, function in self.plug_ins.items():
+            words[role] = f"{function.name}@{function.fingerprint}"
+            words |= {data_word(role, name): checksum for name, checksum in function.data.items()}
+            named |= function.words(self.options_of(role))
+        words["oracle"] = bool(self.plug_ins.keys() - {"model_function"}) and self.oracle
         words["learns"] = "+".join(name for name in self.learns if name in LEARNED[self.settings["learn"]])
         words["rng"] = "+".join(self._random_roles)
-        words["calls"] = revised_algorithms(source for each in plug_ins.values() for source in each.sources)
-        return code_line(words)
+        words["calls"] = revised_algorithms(named)
+        return words
+
+    def options_of(self, role: str) -> dict[str, Any]:
+        """Return the keyword arguments of the function in `role`."""
+        if role == "estimator":
+            return {name: value for name, value in self.arguments.items() if (name, value) != ("rng", None)}
+        if role == "model_function":
+            return {k.removeprefix(MODEL_PREFIX): v for k, v in self.settings.items() if k.startswith(MODEL_PREFIX)}
+        return {}
 
     @property
     def plug_ins(self) -> dict[str, Function]:
@@ -87,8 +98,25 @@ class Cell:
         return {role: each for role, each in self.functions.items() if role != "estimator" or not self.builtin}
 
     @property
+    def users_functions(self) -> list[Function]:
+        """The plug-ins, and the functions of the user's metrics."""
+        return [*self.plug_ins.values(), *(each.function for each in self.listed if each.function)]
+
+    @property
     def has_plug_ins(self) -> bool:
-        return bool(self.plug_ins) or any(each.function for each in self.listed)
+        return bool(self.users_functions)
+
+    @property
+    def data_files(self) -> dict[str, str]:
+        """The checksum of each data file of the user's functions, by absolute path."""
+        attachments = [each for function in self.users_functions for each in function.attachments]
+        return {path: checksum for each in attachments for path, checksum in each.checksums}
+
+    def under(self, root: str) -> Cell:
+        """Return the cell as it runs among the copies of its data files in the folder `root`."""
+        plug_ins = {role: function.under(root) for role, function in self.plug_ins.items()}
+        listed = tuple(replace(each, function=each.function and each.function.under(root)) for each in self.listed)
+        return replace(self, functions=self.functions | plug_ins, listed=listed)
 
     @property
     def has_random_receiver(self) -> bool:
@@ -127,8 +155,7 @@ class Cell:
         draw = self.scenario.draw(trial=trial)
         if "model_function" not in self.functions:
             return draw
-        options = {k.removeprefix(MODEL_PREFIX): v for k, v in self.settings.items() if k.startswith(MODEL_PREFIX)}
-        return apply_model(partial(self.functions["model_function"].load(), **options), draw)
+        return apply_model(self.functions["model_function"].bind(self.options_of("model_function")), draw)
 
     @property
     def trace_length(self) -> int:
@@ -147,18 +174,17 @@ class Cell:
 
     def receiver(self, trial: int) -> Receiver:
         """The cell's receiver for one trial. This loads its plug-ins."""
-        settings, loaded = (
-            self.settings,
-            {role: f.load() for role, f in self.functions.items() if role != "model_function"},
-        )
-        arguments = {name: value for name, value in self.arguments.items() if (name, value) != ("rng", None)}
+        settings = self.settings
+        loaded = {role: function.load() for role, function in self.functions.items() if role != "model_function"}
+        loaded["estimator"] = self.functions["estimator"].bind(self.options_of("estimator"))
         for role in self._random_roles:
             loaded[role] = partial(loaded[role], rng=generator(settings["seed"], trial, role))
+        estimator = loaded.pop("estimator")
         ours = REGISTRY.get(self.builtin)
         return build(
             Receiver,
             settings,
-            estimator=partial(loaded.pop("estimator"), **{**arguments, **loaded}),
+            estimator=partial(estimator, **loaded),
             oracle=self.oracle,
             trace_length=self.trace_length,
             iteration_limit=settings.get("iterations") if not ours or ours.converges else None,
@@ -169,27 +195,31 @@ class Cell:
     def recipe(self) -> dict[str, Any]:
         """What `from_recipe` needs besides the settings. It names plug-ins, and holds none of their code."""
         functions = {role: function.reference for role, function in self.functions.items()}
-        files = {"files": {key: file.reference for key, file in self.files.items()}} if self.files else {}
-        return {
-            "functions": functions,
-            "builtin": self.builtin,
-            "arguments": self.arguments,
-            "oracle": self.oracle,
-            **files,
-            **({"learns": list(self.learns)} if self.learns else {}),
+        recipe = {"functions": functions, "builtin": self.builtin, "arguments": self.arguments, "oracle": self.oracle}
+        optional = {
+            "files": {key: file.reference for key, file in self.files.items()},
+            "learns": list(self.learns),
+            "data": {role: each.data_places for role, each in self.functions.items() if each.attachments},
         }
+        return recipe | {name: value for name, value in optional.items() if value}
 
     @classmethod
-    def from_recipe(cls, settings: dict[str, Any], recipe: dict[str, Any]) -> Cell:
+    def from_recipe(cls, settings: dict[str, Any], recipe: dict[str, Any], token: str = "") -> Cell:
+        """Return a stored cell with today's code and data, loaded in the session `token`."""
         ours = {"estimator": REGISTRY[recipe["builtin"]].estimator} if recipe["builtin"] else {}
         files = {key: DataFile.read(key, reference, settings) for key, reference in recipe.get("files", {}).items()}
         for key, file in files.items():
             if file.setting != settings[key]:
                 raise ConfigError(f"{file.reference} no longer holds the {key} that this cell was computed with")
+        data = recipe.get("data", {})
+        functions = {
+            role: Function.at(reference, token=token).with_data(data.get(role, ()))
+            for role, reference in (recipe["functions"] | ours).items()
+        }
         return cls(
             settings=settings,
             files=files,
-            functions={role: Function.at(reference) for role, reference in (recipe["functions"] | ours).items()},
+            functions=functions,
             builtin=recipe["builtin"],
             arguments=recipe["arguments"],
             oracle=recipe["oracle"],

@@ -8,12 +8,13 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from campaigns._cells import format2
 from campaigns._cells.identity import code_line, settings_key, unstated
-from campaigns._cells.sources import digest
+from campaigns._hashing import digest
 
 if TYPE_CHECKING:
     from campaigns._cells.cell import Cell
-    from campaigns._cells.code import Function
+    from campaigns._plugins.function import Function
 
 # The hash of release 0.1.0's sources under Python 3.11, and under 3.12 and 3.13.
 _RELEASE = ("4874449826baa729", "80ec96fa6d56c223")
@@ -77,7 +78,7 @@ def earlier_forms(cell: Cell) -> dict[str, str]:
     for release in _RELEASE:
         old_hash = digest(release, str(cell.oracle), *parts)
         code = _code(old_hash, cell.recipe(), cell.settings)
-        if code == cell.code_with(_MARK + old_hash):  # or else it has a later revision of something
+        if code == format2.code_of(cell, _MARK + old_hash):  # or else it has a later revision of something
             forms[digest(cell.key, old_hash)] = code
     return forms
 

@@ -1,23 +1,24 @@
 """What makes two cells the same: their settings, and the code that computes them.
 
 Code is a line of words, such as "model=1 estimator=pass_messages@1 scheduler=weakest@5be0c7a1d2f34e96". Our own
-parts stand there with their revisions, and users' functions with their fingerprints.
+parts stand there with their revisions, users' functions with their fingerprints, and those functions' data files with
+their checksums, as in "estimator:w.npy=0c1f7e55a9b3d201".
 """
 
 from __future__ import annotations
 
-import ast
 import json
 import re
 from collections.abc import Iterable, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote, unquote
 
 import numpy as np
 
 import msgamp
-from campaigns._cells.sources import Source, digest
+from campaigns._hashing import digest
 from campaigns._keys import KEYS, OPTION_PREFIX
 from msgamp.keys import tidy
 
@@ -46,21 +47,18 @@ def unstated(arguments: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[
     return {name: value for name, value in arguments.items() if value != stated.get(name)}
 
 
-def revised_algorithms(sources: Iterable[Source]) -> str:
-    """Those of our algorithms past revision 1 that a user's code names, and so may be calling."""
-    names = {word for source in sources for word in _words_in(source.text)}
-    names |= {"arbp"} if names & {"estimate", "receive"} else set()
+def data_word(role: str, name: str) -> str:
+    """Return the word under which a data file of the function in `role` stands in a line of code."""
+    return f"{role}:{quote(name)}"
+
+
+def revised_algorithms(words: Iterable[str]) -> str:
+    """Return those of our algorithms past revision 1 that are among the words of a user's code, which may call them."""
+    names = set(words)
+    if names & {"estimate", "receive"}:  # these run arbp by default
+        names.add("arbp")
     algorithms = sorted(msgamp.algorithms.REGISTRY.items())
     return "+".join(f"{name}@{each.revision}" for name, each in algorithms if name in names and each.revision > 1)
-
-
-@cache
-def _words_in(text: str) -> frozenset[str]:
-    """Names and one-word strings, but not the words of comments and docstrings."""
-    fields = (value for node in ast.walk(ast.parse(text)) for _, value in ast.iter_fields(node))
-    return frozenset(
-        word for value in fields if isinstance(value, str) and " " not in value for word in value.split(".")
-    )
 
 
 @cache
@@ -97,6 +95,9 @@ def what_changed(old: str, new: str, algo: str) -> str:
 
 def _change(name: str, old: str, new: str, algo: str) -> str:
     (old_function, _, old_version), (function, _, version) = old.rpartition("@"), new.rpartition("@")
+    if ":" in name:
+        file = unquote(name.partition(":")[2])
+        return f"{file} has changed" if old and new else f"{file} is {'now' if new else 'no longer'} a data file"
     if name == "streams":
         return "NumPy's random numbers differ"
     if name == "rng":
@@ -106,5 +107,5 @@ def _change(name: str, old: str, new: str, algo: str) -> str:
     if old_function == function and old_version.isdigit() and version.isdigit() and len(version) < 8:
         return f"{algo if function else 'the ' + name} went from revision {old_version} to {version}"
     if function and old_function == function:
-        return f"the file of your {name.removesuffix('_function')} {function}, or a module that it imports, was edited"
+        return f"your {name.removesuffix('_function')} {function}, or code that it uses, was edited"
     return f"the {name} is now {function or new}" if new else f"the {name} is no longer {old_function or old}"

@@ -8,13 +8,16 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from campaigns._cells.code import Function
-from campaigns._cells.sources import digest
+from campaigns._cells.identity import revised_algorithms
+from campaigns._hashing import digest
+from campaigns._plugins.function import Function
 from msgamp.metrics import METRICS, Metric
 from msgamp.metrics.own import own_columns
 
 #: What a user's metric can be.
 KINDS = ("ratio", "decibels", "rate")
+#: So many digits of the hash of a user's metric mark its columns.
+MARK_LENGTH = 8
 #: By name: a user's metric as `Listed.description`, or one of ours as nothing.
 Descriptions = Mapping[str, Mapping[str, Any]]
 
@@ -33,8 +36,17 @@ class Listed:
     def description(self) -> dict[str, Any]:
         if self.function is None:
             return {}
-        code = digest(self.function.name, self.function.fingerprint, json.dumps(self.options, sort_keys=True))
-        about = {"function": self.function.reference, "options": self.options, "code": code[:8]}
+        data = [f"{name}={checksum}" for name, checksum in self.function.data.items()]
+        calls = revised_algorithms(self.function.words(self.options))
+        options = json.dumps(self.options, sort_keys=True)
+        code = digest(self.function.name, self.function.fingerprint, options, calls, *data)
+        about: dict[str, Any] = {
+            "function": self.function.reference,
+            "options": self.options,
+            "code": code[:MARK_LENGTH],
+        }
+        if self.function.attachments:
+            about["data"] = self.function.data_places
         return {"label": self.label or self.name, "kind": self.kind, **about}
 
     def metric(self) -> Metric:
@@ -42,9 +54,7 @@ class Listed:
         metric = described({self.name: self.description}, on_disk=True)[self.name]
         if self.function is None:
             return metric
-        return replace(
-            metric, measure=partial(own_columns, partial(self.function.load(), **self.options), metric.columns)
-        )
+        return replace(metric, measure=partial(own_columns, self.function.bind(self.options), metric.columns))
 
 
 def described(descriptions: Descriptions, *, on_disk: bool = False) -> dict[str, Metric]:

@@ -22,7 +22,18 @@ from omegaconf.errors import OmegaConfBaseException
 from campaigns._config.catalogue import Catalogue
 from campaigns._config.spelling import from_environment, is_colon_range, refuse_thousands_marks, without_colon_ranges
 from campaigns._errors import ConfigError
-from campaigns._keys import CAMPAIGN, DEFAULTS, KEYS, PARTS, PRESETS, check_known, without_rivals
+from campaigns._keys import (
+    CAMPAIGN,
+    DEFAULTS,
+    KEYS,
+    MODEL_PREFIX,
+    OPTION_PREFIX,
+    PARTS,
+    PRESETS,
+    check_known,
+    without_rivals,
+)
+from campaigns._plugins.attachments import named_file
 from campaigns._text_files import MOST_DEPTH
 from msgamp.models import MODELS
 
@@ -122,7 +133,7 @@ class _Expander:
     def _values(self, key: str, value: Any) -> Iterator[Any]:
         if key == "metrics":
             yield None if value in (None, "null") else [word for word in _words(value) if word != ""]
-        elif key in KEYS and KEYS[key].reads and not re.match(r"(choice|glob)\(", str(value)):
+        elif _takes_paths(key, value):
             yield from _words(value)
         elif isinstance(value, str) and key not in _VERBATIM and not value.isidentifier():
             for item in self._parse(key, value if key in CAMPAIGN else without_colon_ranges(key, value)):
@@ -213,6 +224,13 @@ def _words(value: Any) -> list[Any]:
     if len(value) > 1 and value[0] == value[-1] and value[0] in "'\"" and value[0] not in value[1:-1]:
         return [value[1:-1]]
     return [word.strip(" '\"") for word in value.removeprefix("[").removesuffix("]").split(",")]
+
+
+def _takes_paths(key: str, value: Any) -> bool:
+    """Return whether a value is a list of paths: that of a key that reads a file, or an option's that names files."""
+    if key.startswith((OPTION_PREFIX, MODEL_PREFIX)):
+        return isinstance(value, str) and all(named_file(word, ()) for word in _words(value))
+    return key in KEYS and bool(KEYS[key].reads) and not re.match(r"(choice|glob)\(", str(value))
 
 
 def _interpolate(point: dict[str, Any]) -> dict[str, Any]:

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from campaigns._cells.cell import Cell
-from campaigns._cells.code import Function
 from campaigns._config.grid import Point
 from campaigns._config.parts import Choice, Model, Parts, option_value
 from campaigns._errors import refusing
@@ -23,6 +22,7 @@ from campaigns._keys import (
     effective,
     parse,
 )
+from campaigns._plugins.function import Function
 from campaigns._statistics.stopping import StopRule
 from campaigns.formats import show
 from msgamp import checks
@@ -64,11 +64,18 @@ def make_job(point: Point, parts: Parts, swept: Collection[str] = ()) -> Job:
         for group in PIECES:
             if group in algorithm.defaults and options[group] is not None:
                 options[group], piece = parts.piece(group, arguments.pop(group))
-                (functions if isinstance(piece, Function) else arguments)[group] = piece  # type: ignore[assignment]
+                if isinstance(piece, Function):
+                    functions[group] = parts.with_data(piece, group, options[group], {})
+                else:
+                    arguments[group] = piece
+        if not choice.builtin:
+            functions["estimator"] = parts.with_data(choice.function, "algo", choice.name, arguments)
         model = _model_settings(point, own_model)
         files = {key: parts.file(key, model) for key in model if key in KEYS and KEYS[key].reads and "." in model[key]}
         model |= {key: file.setting for key, file in files.items()}
-        functions |= {"model_function": own_model.function} if own_model.function else {}
+        if own_model.function:
+            model_options = {key: value for key, value in model.items() if key.startswith(MODEL_PREFIX)}
+            functions["model_function"] = parts.with_data(own_model.function, "model", own_model.name, model_options)
         cell = Cell(
             settings={"algo": choice.name, **{_key_of(n): v for n, v in options.items() if v is not None}, **model},
             functions=functions,

@@ -4,23 +4,29 @@ from __future__ import annotations
 
 import inspect
 import math
+import os
 import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from campaigns._cells.code import Function
 from campaigns._cells.files import DataFile
 from campaigns._cells.metrics import KINDS, Listed
 from campaigns._config.catalogue import PACKAGED, Catalogue
 from campaigns._errors import ConfigError, refusing
 from campaigns._keys import parse
+from campaigns._plugins.attachments import Attachment, listed_paths, named_file
+from campaigns._plugins.function import Function
+from campaigns._plugins.session import new_token
 from campaigns.formats import is_column
 from msgamp import checks
 from msgamp.algorithms import DEMANDING, OPTION_CHECKS, OPTIONS, REGISTRY, Algorithm
 from msgamp.keys import Settings, tidy
 from msgamp.trial import LEARNED
+
+# Under this key a part's definition carries the token of its session.
+_TOKEN = "session token"
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,8 @@ class Choice:
 
 def option_value(name: str, value: Any) -> Any:
     """The normal form of a plug-in's own option, so that 4 and 4.0 are one cell."""
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
     if isinstance(value, str):
         try:
             value = float(value)
@@ -63,12 +71,14 @@ class Parts:
     def __init__(self, catalogue: Catalogue) -> None:
         self._catalogue = catalogue
         self._loaded: dict[tuple[Any, ...], Any] = {}
+        #: Names the session in which the plug-ins are loaded.
+        self.token = new_token()
 
     def _get(self, group: str, value: Any, define: Callable[[Mapping[str, Any]], Any]) -> Any:
         part = self._catalogue.part(group, value)
         if (group, part["name"]) not in self._loaded:
             with refusing(part["file"]):
-                self._loaded[group, part["name"]] = define(part)
+                self._loaded[group, part["name"]] = define({**part, _TOKEN: self.token})
         return self._loaded[group, part["name"]]
 
     def algo(self, value: Any) -> Choice:
@@ -78,7 +88,10 @@ class Parts:
         return self._get("model", value or "standard", _model)
 
     def metric(self, value: Any) -> Listed:
-        return self._get("metric", value, _metric)
+        metric = self._get("metric", value, _metric)
+        if metric.function is None:
+            return metric
+        return replace(metric, function=self.with_data(metric.function, "metric", metric.name, metric.options))
 
     def piece(self, group: str, value: Any) -> tuple[str, str | Function]:
         """A scheduler's or sparsity update's name, and the built-in one or the function that it stands for."""
@@ -90,12 +103,40 @@ class Parts:
 
         return self._get(group, value, define)
 
+    def with_data(self, function: Function, group: str, name: str, options: Mapping[str, Any]) -> Function:
+        """Return a part's function with the data files that its `options` name and that its YAML file lists."""
+        texts = tuple(value for value in options.values() if isinstance(value, str))
+        which = ("data", group, name, texts)
+        if which not in self._loaded:
+            part = self._catalogue.part(group, name)
+            folders = _folders_of(part)
+            places = [(text, path) for text in texts if (path := named_file(text, folders))]
+            with refusing(part["file"]):
+                places += [(entry, path) for entry in _listed_files(part) for path in listed_paths(entry, folders)]
+            attachments = tuple(Attachment.read(text, path) for text, path in dict.fromkeys(places))
+            self._loaded[which] = replace(function, attachments=attachments) if attachments else function
+        return self._loaded[which]
+
     def file(self, key: str, settings: Settings) -> DataFile:
         """The file that a key names. It is looked for in the working folder, then in the config folders."""
         which = (key, settings[key], settings["L"], settings["N"])
         if which not in self._loaded:
             self._loaded[which] = DataFile.read(key, settings[key], settings, self._catalogue.folders)
         return self._loaded[which]
+
+
+def _folders_of(part: Mapping[str, Any]) -> tuple[Path, ...]:
+    """Return where a part's code and data are looked for, besides the working folder."""
+    return part["file"].parent, part["file"].parent.parent
+
+
+def _listed_files(part: Mapping[str, Any]) -> list[str]:
+    """Return the entries of a part's `files`."""
+    entries = part.get("files") or []
+    entries = entries if isinstance(entries, list) else [entries]
+    if not all(isinstance(entry, str | int) and entry != "" for entry in entries):
+        raise ValueError("`files` must be a list of files and folders, such as [weights.npy, tables/]")
+    return [str(entry) for entry in entries]
 
 
 def _is_own(reference: Any) -> bool:
@@ -169,8 +210,8 @@ def _over(defaults: Mapping[str, Any], options: Mapping[str, Any], owner: Any) -
 
 def _check_fields(part: Mapping[str, Any], required: str, optional: Collection[str]) -> None:
     for key in part:
-        if key not in (required, *optional, "name", "file"):
-            raise ValueError(f"unknown key {key!r}: {checks.suggestion(key, [required, *optional])}")
+        if key not in (required, *optional, "files", "name", "file", _TOKEN):
+            raise ValueError(f"unknown key {key!r}: {checks.suggestion(key, [required, *optional, 'files'])}")
     if required not in part:
         raise ValueError(f"it needs a line such as `{required}: my_file.py:my_function`")
     if not isinstance(part.get("options") or {}, dict):
@@ -180,8 +221,10 @@ def _check_fields(part: Mapping[str, Any], required: str, optional: Collection[s
 def _plugin(reference: Any, part: Mapping[str, Any]) -> Function:
     """A user's function, loaded once here so that its faults show before anything starts."""
     try:
-        folders = (part["file"].parent, part["file"].parent.parent, Path())
-        function = Function.of(reference, part["name"]) if callable(reference) else Function.at(reference, folders)
+        if callable(reference):
+            function = Function.of(reference, part["name"], part[_TOKEN])
+        else:
+            function = Function.at(reference, (*_folders_of(part), Path()), part[_TOKEN])
         loaded = function.load()
     except ConfigError:
         raise

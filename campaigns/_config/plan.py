@@ -31,6 +31,7 @@ from campaigns._keys import (
     effective,
     parse,
 )
+from campaigns._plugins.workspace import Workspace
 from campaigns._storage.shares import Shard
 from campaigns.formats import show
 from msgamp import host
@@ -56,6 +57,7 @@ class Plan:
     accept_code_change: bool
     command: str
     notes: list[str]
+    workspace: Workspace
 
 
 def make_plan(
@@ -90,13 +92,16 @@ def make_plan(
     words = [word for folder in folders for word in ("--config-dir", str(folder))]
     words += ["--config-name", config_name] if config_name else []
     words += [f"{key}={_as_typed(key, value)}" for key, value in given.items() if key != "shard"]
-    unused = folders and not catalogue.used
+    notes = [_UNUSED_FOLDER] if folders and not catalogue.used else []
+    notes += doubts(given) + _levels(jobs.values()) + _unsaved_code(jobs.values())
+    data_files = {path: checksum for job in jobs.values() for path, checksum in job.cell.data_files.items()}
     return Plan(
         jobs=in_chains(jobs, places),
         address=address,
         patience=patience,
         command=shlex.join(["python", "-m", "campaigns.run", "-m", *words]),
-        notes=[_UNUSED_FOLDER] * bool(unused) + doubts(given) + _levels(jobs.values()),
+        notes=notes,
+        workspace=Workspace(parts.token, str(Path.cwd()), data_files),
         **shared,
     )
 
@@ -167,6 +172,17 @@ def _levels(jobs: Iterable[Job]) -> list[str]:
     return [f"Link budget: the received SNR from the cell's edge (on a square, from 1 km) is {listed}."] * bool(
         budgets
     ) + list(dict.fromkeys(notes))
+
+
+def _unsaved_code(jobs: Iterable[Job]) -> list[str]:
+    """Return a note on each function whose module in memory is not what its file would give."""
+    functions = [function for job in jobs for function in job.cell.users_functions]
+    notes = [
+        f"{each.name} runs as it is in memory, where its code or values differ from the file of {each.location}."
+        for each in functions
+        if each.frozen and each.location != "__main__"
+    ]
+    return list(dict.fromkeys(notes))
 
 
 def _refuse_oversized(jobs: list[Job], available: int) -> None:

@@ -10,6 +10,7 @@ from campaigns._cells.cell import Cell
 from campaigns._execution.chains import Chains
 from campaigns._execution.ledger import Ledger
 from campaigns._execution.worker import MOST_BYTES, Batch
+from campaigns._plugins.workspace import Workspace
 
 # Enough cells to make the shared draw cheap, few enough that each one's file holds many trials.
 _CELLS_PER_BATCH = 12
@@ -22,9 +23,17 @@ class Batcher:
     """Hands out batches in turn over all cells, so that they advance together."""
 
     def __init__(
-        self, ledgers: Sequence[Ledger], cells: Mapping[str, Cell], chains: Chains, *, size: int | None, seconds: float
+        self,
+        ledgers: Sequence[Ledger],
+        cells: Mapping[str, Cell],
+        chains: Chains,
+        *,
+        size: int | None,
+        seconds: float,
+        workspace: Workspace | None = None,
     ) -> None:
         self._cells, self._chains, self._size = cells, chains, size
+        self._workspace = workspace
         #: How long a batch should take.
         self.seconds = seconds
         self._running: dict[str, set[tuple[int, int]]] = defaultdict(set)
@@ -59,7 +68,9 @@ class Batcher:
                 self._running[ledger.id].add((start, stop))
             cells = {ledger.id: self._cells[ledger.id] for ledger in members}
             summed = frozenset(ledger.id for ledger in members if start >= ledger.keep)
-            return Batch(cells, {name: cell.code for name, cell in cells.items()}, start, stop, summed)
+            codes = {name: cell.code for name, cell in cells.items()}
+            workspace = self._workspace if any(cell.has_plug_ins for cell in cells.values()) else None
+            return Batch(cells, codes, start, stop, summed, workspace)
         return None
 
     def _may_have_more(self, ledger: Ledger) -> bool:

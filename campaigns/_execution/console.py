@@ -32,6 +32,12 @@ class Progress:
     seconds_left: float | None
 
 
+def abridged(items: list[str], most: int = 10) -> str:
+    """Return the first items with commas, and how many more there are."""
+    shown = ", ".join(items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+
+
 def duration(seconds: float) -> str:
     """
     >>> duration(42.4), duration(3725)

@@ -8,8 +8,8 @@ from contextlib import contextmanager, suppress
 
 import psutil
 
-from campaigns._cells.sources import digest
 from campaigns._config.plan import Plan
+from campaigns._hashing import digest
 from msgamp import host
 
 #: Roughly a worker's memory before its first trial.

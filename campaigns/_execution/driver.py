@@ -6,18 +6,21 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import nullcontext, suppress
+from dataclasses import replace
 
 from campaigns._cells.cell import Cell
 from campaigns._config.plan import Plan
 from campaigns._errors import CampaignError
 from campaigns._execution.batching import Batcher
 from campaigns._execution.chains import Chains
-from campaigns._execution.console import Console, Progress
+from campaigns._execution.console import Console, Progress, abridged
 from campaigns._execution.executors import Executor, Lost
 from campaigns._execution.interrupt import Interrupt
 from campaigns._execution.ledger import Ledger
-from campaigns._execution.matching import match_records, share_left
+from campaigns._execution.matching import match_records, present_files, share_left
+from campaigns._execution.recognition import Recognition
 from campaigns._execution.worker import Batch, Outcome
+from campaigns._plugins.attachments import portable
 from campaigns._storage.records import INTERRUPTED, Record
 from campaigns._storage.store import Store
 from campaigns._storage.summary import write_summary
@@ -29,6 +32,14 @@ _CRASHES = 3
 _LOSSES = 8
 # With many workers, batches grow until they take at most this share of the driver's time.
 _BUSY_SHARE, _LONGEST_SECONDS = 0.3, 120
+_UNDECLARED_FILES = (
+    "Warning: your code in {cell} opens {files}, which is not sent to workers. "
+    "Name it in an option, or list it under `files:` in the YAML file."
+)
+_CHANGED_FILE = (
+    "{file} has changed while the campaign ran, or differs between nodes, so the trials that read it since were not "
+    "kept. Run the command again, and name the file in an option or under `files:` so that it is sent to workers."
+)
 
 
 class Driver:
@@ -44,6 +55,7 @@ class Driver:
         self._changed: set[str] = set()
         self._crashes: Counter[tuple[str, int]] = Counter()
         self._losses: Counter[tuple[str, int]] = Counter()
+        self._told_of_files: set[str] = set()
         self._computed, self._told_of_loss = 0, -1e9
 
     @property
@@ -59,12 +71,25 @@ class Driver:
     def resume(self) -> None:
         """Count what is stored, and bring the records in line with it."""
         self._store.mark_abandoned(self.records)
-        chosen, altered = match_records(self._plan, self.records, self._store.cell_ids(), self._console.note)
-        for record in altered:
+        plan, store = self._plan, self._store
+        recognition = Recognition(plan, self._console.note)
+        self.records = recognition.upgraded(store, self.records, write=True)
+        merged = {}
+        if plan.shard:
+            whole = store.whole()
+            merged = recognition.upgraded(whole, whole.records(lambda message: None), write=False)
+        chosen, superseded = match_records(plan, self.records, store.cell_ids(), self._console.note)
+        for record in superseded:
             self._save(record)
-        merged = self._store.whole().records(lambda message: None) if self._plan.shard else {}
-        for job, record in zip(self._plan.jobs, chosen, strict=True):
-            share = share_left(self._plan.shard, job, merged.values()) if self._plan.shard else None
+        will_be_merged = bool(plan.shard or store.shards())
+        for job, record in zip(plan.jobs, chosen, strict=True):
+            record = replace(record, aliases=recognition.aliases(record.key))
+            if will_be_merged:  # a merge keeps the code that was asked for last
+                record = replace(record, chosen_at=time.time())
+            share = None
+            if plan.shard:
+                share = share_left(plan.shard, job, merged.values())
+                record = replace(record, opened=present_files(job.cell, merged.values()) | record.opened)
             wanted = [each.name for each in job.cell.listed]
             self.ledgers[record.id] = Ledger(record, self._store, self._console.note, wanted, share)
             self._cells[record.id] = job.cell
@@ -86,13 +111,22 @@ class Driver:
             note("Cells that have sums already keep as many rows as they have, whatever keep_trials says.")
         if self._store.shards() and self.goes_on:
             note("This campaign has shards, whose trials count only after python -m campaigns.merge.")
+        for ledger in ledgers:
+            self._warn_of_files(ledger)
         self._console.begin(self._plan, sum(ledger.stored for ledger in ledgers))
 
     def run(self, executor: Executor) -> Iterator[Progress]:
         """Work until all cells have stopped, the time is up, or a signal comes."""
         plan = self._plan
         ledgers = list(self.ledgers.values())
-        batcher = Batcher(ledgers, self._cells, self._chains, size=plan.batch_size, seconds=plan.batch_seconds)
+        batcher = Batcher(
+            ledgers,
+            self._cells,
+            self._chains,
+            size=plan.batch_size,
+            seconds=plan.batch_seconds,
+            workspace=plan.workspace,
+        )
         next_save, cost = time.monotonic() + _SAVE_SECONDS, 0.0
         yield (progress := self._progress(executor.workers))
         while self.goes_on:
@@ -111,7 +145,7 @@ class Driver:
                 if isinstance(result, Lost):
                     self._lose(batch, result, batcher)
                 else:
-                    self._receive(result)
+                    self._receive(batch, result)
             if handled := handled + len(ended):  # each batch is handled twice: on its way out, and back
                 latest = 2 * (busy + time.monotonic() - began) / handled
                 cost += (latest - cost) * min(handled / 50, 1)
@@ -151,13 +185,13 @@ class Driver:
             self._save(ledger.record())
         self._changed.clear()
 
-    def _receive(self, outcome: Outcome) -> None:
-        if outcome.other_code:
-            raise CampaignError(
-                f"a worker on {outcome.other_code} has other code than the driver, and its batch was refused: "
-                "install the same msgamp, NumPy and plug-in packages on every node"
-            )
+    def _receive(self, batch: Batch, outcome: Outcome) -> None:
+        if outcome.refusal:
+            raise CampaignError(outcome.refusal)
+        spoilt = {name for name, files in outcome.opened.items() if not self._accept_files(name, files, batch.start)}
         for name, result in (outcome.rows | outcome.blocks).items():
+            if name in spoilt:
+                continue
             ledger, seconds = self.ledgers[name], outcome.seconds[name]
             ledger.add(result)
             ledger.seconds = seconds if ledger.seconds is None else (ledger.seconds + seconds) / 2
@@ -165,6 +199,25 @@ class Driver:
         for name, (trial, message) in outcome.failures.items():
             self._fail(name, trial, message)
         self._changed |= set(outcome.seconds)
+
+    def _accept_files(self, name: str, files: set[tuple[str, str]], start: int) -> bool:
+        """Record the undeclared `files` that a batch has read. Fail the cell if its other trials read other content."""
+        ledger = self.ledgers[name]
+        declared = {portable(path): checksum for path, checksum in self._cells[name].data_files.items()}
+        opened = dict(ledger.opened)
+        for path, checksum in sorted(files):
+            file = portable(path)
+            if file in declared or opened.setdefault(file, checksum) != checksum:
+                self._fail(name, start, _CHANGED_FILE.format(file=file))
+                return False
+        ledger.credit_files(opened)
+        self._warn_of_files(ledger)
+        return True
+
+    def _warn_of_files(self, ledger: Ledger) -> None:
+        if files := sorted(ledger.opened.keys() - self._told_of_files):
+            self._told_of_files.update(files)
+            self._console.note(_UNDECLARED_FILES.format(cell=ledger.name, files=abridged(files)))
 
     def _fail(self, name: str, trial: int, message: str) -> None:
         self.ledgers[name].fail(trial, message)

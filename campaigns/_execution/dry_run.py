@@ -10,6 +10,7 @@ from campaigns._config.plan import Plan
 from campaigns._execution.console import duration
 from campaigns._execution.cores import local_workers, worker_bytes
 from campaigns._execution.matching import match_records
+from campaigns._execution.recognition import Recognition
 from campaigns._execution.worker import Batch, run_batch
 from campaigns._screen import aligned
 from campaigns._storage.store import Store
@@ -61,7 +62,9 @@ def _shrunk(cell: Cell) -> Cell:
 def describe(plan: Plan) -> str:
     """A line per cell, then the totals."""
     notes, timer = list(plan.notes), _Timer()
-    records, _ = match_records(plan, Store(plan.campaign).records(notes.append), set(), notes.append)
+    store = Store(plan.campaign)
+    stored = Recognition(plan, notes.append).upgraded(store, store.records(notes.append), write=False)
+    records, _ = match_records(plan, stored, set(), notes.append)
     rows, work, trials = [["cell", "stored", "to run", "ms/trial", "MB/trial"]], 0.0, 0
     for job, record in zip(plan.jobs, records, strict=True):
         missing = max(job.rule.trials - record.trials, 0)

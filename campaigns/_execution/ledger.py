@@ -150,6 +150,18 @@ class Ledger:
             self.save_sums()
             self._store.save(self.record())
 
+    @property
+    def opened(self) -> dict[str, str]:
+        """The checksums of the undeclared files that the cell's trials have read."""
+        return self._record.opened
+
+    def credit_files(self, checksums: dict[str, str]) -> None:
+        """Record that the cell's trials read these files, before the first of those trials is stored."""
+        if not checksums.items() <= self.opened.items():
+            self._record = replace(self._record, opened=self.opened | checksums)
+            self.save_sums()
+            self._store.save(self.record())
+
     def fail(self, trial: int, message: str) -> None:
         """The cell fails at `trial`, unless it stops or fails before that one."""
         self._failure = min(self._failure or (trial, message), (trial, message))

@@ -2,30 +2,25 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
-from campaigns._cells.identity import what_changed
 from campaigns._errors import CampaignError, ConfigError
 from campaigns._execution.chains import Chains
-from campaigns._execution.console import Console
+from campaigns._execution.console import Console, abridged
 from campaigns._execution.ledger import Ledger
+from campaigns._execution.matching import difference
+from campaigns._execution.versions import Part, Version, versions_by_key
+from campaigns._hashing import digest
 from campaigns._storage.files import BatchFile, DamagedError
-from campaigns._storage.records import FINISHED, INTERRUPTED, SKIPPED, Record, with_versions
+from campaigns._storage.records import FINISHED, INTERRUPTED, SKIPPED, Record, with_metrics, with_versions
 from campaigns._storage.shares import Shard
 from campaigns._storage.store import Store
 from campaigns._storage.summary import write_summary
-
-
-class _Part(NamedTuple):
-    """A cell as one folder has it."""
-
-    store: Store
-    record: Record
 
 
 def sources_of(target: Store, folders: Sequence[Path]) -> list[Store]:
@@ -43,57 +38,136 @@ def sources_of(target: Store, folders: Sequence[Path]) -> list[Store]:
 
 
 class Merge:
-    """Refuses, before anything is written, folders whose cells come from different code."""
+    """Joins the cells that come from the same code and files. Of several versions, the newest supersedes the rest."""
 
     def __init__(self, target: Store, sources: Sequence[Store], console: Console) -> None:
         self._target, self._sources, self._console = target, sources, console
         self._stored = target.records(console.note)
-        self._parts: dict[str, list[_Part]] = defaultdict(list)
-        for store in (target, *sources):
-            for record in (self._stored if store is target else store.records(console.note)).values():
-                if not record.superseded:
-                    self._parts[record.key].append(_Part(store, record))
-        for parts in self._parts.values():
-            _refuse_other_code(parts)
+        own = [(target, record) for record in self._stored.values()]
+        others = []
+        for store in sources:
+            # The campaign's own shards are emptied, so their superseded cells must be kept here.
+            keeps_all = store.folder.is_relative_to(target.folder)
+            others += [(store, r) for r in store.records(console.note).values() if keeps_all or not r.superseded]
+        self._versions = versions_by_key(own, others)
+        #: The cells that are current after the merge.
         self.records: dict[str, Record] = {}
+        self._spent: list[Part] = []
 
     def run(self) -> list[str]:
         """Merge, and return for each cell that is not complete what it lacks."""
-        ledgers = []
-        for done, parts in enumerate(self._parts.values()):
-            self._console.doing(f"merging: {done}/{len(self._parts)} cells", done / len(self._parts))
-            ledgers.append(self._gather(parts))
+        self._tell_of_superseded()
+        current = []
+        for done, versions in enumerate(self._versions.values()):
+            self._console.doing(f"merging: {done}/{len(self._versions)} cells", done / len(self._versions))
+            for version in versions:
+                if version.is_current:
+                    current.append((version, self._gather(version)))
+                else:
+                    self._supersede(version)
         self._console.doing("counting the trials")
+        ledgers = [ledger for _, ledger in current]
         Chains(ledgers).resume()
-        for ledger in ledgers:
-            ledger.save_sums()
-            if ledger.reason:
-                ledger.compact()
-            self._target.save(record := ledger.record(INTERRUPTED), durable=True)
-            self.records[ledger.id] = record
-        write_summary(self._target, (self._stored | self.records).values())
+        for version, ledger in current:
+            self.records[ledger.id] = self._settle(ledger)
+            if self.records[ledger.id].status in (FINISHED, SKIPPED):
+                self._spent += version.parts
+        write_summary(self._target, self._stored.values())
         self._clear_shards()
         return [self._lack(ledger) for ledger in ledgers if not ledger.reason and any(ledger.gaps())]
 
-    def _gather(self, parts: list[_Part]) -> Ledger:
-        """Copy a cell's trials here. The rule that asks for most trials holds."""
-        own = parts[0].record if parts[0].store is self._target else None
-        others = parts[1:] if own else parts
-        leading = max(reversed(parts), key=lambda part: part.record.rule["trials"]).record
-        position = max((each.position for each in self._stored.values()), default=-1) + 1
-        record = own or replace(
-            leading, position=position, codes=[], results={"trials": 0}, trace={}, summed=0, status=INTERRUPTED
-        )
-        metrics = {name: about for part in parts for name, about in part.record.metrics.items()}
-        record = replace(record, rule=leading.rule, command=leading.command, reading=leading.reading, metrics=metrics)
-        for _, theirs in others:
-            record = with_versions(record, theirs.codes, theirs.versions) if theirs.codes else record
-        self._target.save(record)
+    def _tell_of_superseded(self) -> None:
+        changes: Counter[str] = Counter()
+        for *older, newest in self._versions.values():
+            replaced = [version.by_age[-1] for version in older if not version.by_age[-1].superseded]
+            changes.update({difference(record, newest.by_age[-1]) for record in replaced})
+        for change, count in changes.items():
+            self._console.note(
+                f"In {count} of {len(self._versions)} cells the code has changed: {change}. "
+                "Only trials from the code that ran last count. The others are kept, as superseded cells."
+            )
+
+    def _supersede(self, version: Version) -> None:
+        """Keep an older version here, with all its trials."""
+        first, *others = version.parts
+        if first.store is self._target and not others:
+            if not first.stored.superseded:
+                self._save(replace(first.stored, superseded=True))
+            return
+        ledger = self._gather(version)
+        ledger.count_stored()
+        self._settle(ledger)
+        self._spent += version.parts
+
+    def _settle(self, ledger: Ledger) -> Record:
+        """Store what a ledger has counted."""
+        ledger.save_sums()
+        if ledger.reason:
+            ledger.compact()
+        record = ledger.record(INTERRUPTED)
+        self._save(record, durable=True)
+        return record
+
+    def _save(self, record: Record, *, durable: bool = False) -> None:
+        self._target.save(record, durable=durable)
         self._stored[record.id] = record
 
+    def _gather(self, version: Version) -> Ledger:
+        """Copy a version's trials here, and return their ledger."""
+        others = [part for part in version.parts if part.store is not self._target]
+        record = self._joined_record(version)
+        if record.id in self._stored:
+            self._target.rename_marks(self._stored[record.id], version.parts[0].aliases)
+        self._save(record)
+        self._copy_trials(record, others)
+
+        # Trials are due again for a metric only if all shards have it. Otherwise it rests on those that do.
+        wanted = [name for name in record.metrics if others and all(_shares(p.record, record, name) for p in others)]
+        ledger = Ledger(record, self._target, self._console.note, wanted)
+        for part in version.parts:
+            if part.record.error:
+                trial, _, message = part.record.error.removeprefix("trial ").partition(": ")
+                ledger.fail(int(trial), message)
+        return ledger
+
+    def _joined_record(self, version: Version) -> Record:
+        """Return a version's record here. It has the rule that asks for most trials, and the newest metrics."""
+        records = [part.record for part in version.parts]
+        leading = max(reversed(records), key=lambda record: record.rule["trials"])
+        newest = version.by_age[-1]
+        if version.parts[0].store is self._target:
+            record, *others = records
+        else:
+            record, others = self._new_record(leading), records
+        for each in version.by_age:
+            record = replace(with_metrics(record, each.metrics), opened=record.opened | each.opened)
+        for each in others:
+            record = with_versions(record, each.codes, each.versions) if each.codes else record
+        return replace(
+            record,
+            code=newest.code,
+            recipe=newest.recipe,
+            aliases=newest.aliases,
+            chosen_at=newest.chosen_at,
+            superseded=not version.is_current,
+            rule=leading.rule,
+            command=leading.command,
+            reading=leading.reading,
+        )
+
+    def _new_record(self, theirs: Record) -> Record:
+        """Return another folder's record without its trials, under an id and a position that are free here."""
+        cell_id = theirs.id
+        while cell_id in self._stored:
+            cell_id = digest(cell_id)
+        position = max((each.position for each in self._stored.values()), default=-1) + 1
+        empty: dict[str, Any] = {"codes": [], "results": {"trials": 0}, "trace": {}, "summed": 0}
+        return replace(theirs, id=cell_id, position=position, status=INTERRUPTED, **empty)
+
+    def _copy_trials(self, record: Record, parts: Sequence[Part]) -> None:
         blocks = []
         held = self._target.batches(record.id)
-        for store, theirs in others:
+        for store, theirs, _ in parts:
             for batch in store.batches(theirs.id):
                 around = (each for each in held if each.start <= batch.start and batch.stop <= each.stop)
                 try:
@@ -105,27 +179,21 @@ class Merge:
         if blocks:
             blocks += self._target.blocks(record.id, self._leave_out)
             self._target.save_blocks(record.id, list({(b.start, b.stop, *b.sums): b for b in blocks}.values()))
-        with suppress(DamagedError):  # first, so that of duplicates the same one is counted and kept
-            self._target.compact(record.id)
-
-        ledger = Ledger(record, self._target, self._console.note, leading.metrics if others else ())
         for part in parts:
-            if part.record.error:
-                trial, _, message = part.record.error.removeprefix("trial ").partition(": ")
-                ledger.fail(int(trial), message)
-        return ledger
+            self._target.rename_marks(replace(part.stored, id=record.id), part.aliases)
+        with suppress(DamagedError):  # before counting, so that of duplicates the same one is counted and kept
+            self._target.compact(record.id)
 
     def _leave_out(self, batch: BatchFile, error: DamagedError) -> None:
         self._console.note(f"{error}; its trials {batch.start} to {batch.stop - 1} are left out.")
 
     def _clear_shards(self) -> None:
-        """Remove from the campaign's own shards the cells that are now complete, unless a shard is running."""
-        complete = {record.key for record in self.records.values() if record.status in (FINISHED, SKIPPED)}
+        """Remove the cells that are complete or superseded from those of the campaign's shards that are idle."""
         for shard in self._target.shards():
+            merged = {part.stored.id: part.stored for part in self._spent if part.store.folder == shard.folder}
             with suppress(CampaignError), shard.locked():
-                records = shard.records(self._console.note).values()
-                for record in records:
-                    if record.key in complete and record.status == FINISHED:
+                for record in shard.records(self._console.note).values():
+                    if merged.get(record.id) == record and (record.status == FINISHED or record.superseded):
                         shard.discard(record.id)
                 if not shard.cell_ids():
                     shard.discard()
@@ -139,12 +207,8 @@ class Merge:
         guilty = [
             str(s) for s, share in shares.items() if any(max(a, share.start) < min(b, share.stop) for a, b in gaps)
         ]
-        ranges = _listed([f"{start} to {stop - 1}" for start, stop in gaps])
-        return f"{ledger.name}: trials {ranges}" + (f" (shard {_listed(guilty)})" if guilty else "")
-
-
-def _listed(items: list[str]) -> str:
-    return ", ".join(items[:10]) + f" and {len(items) - 10} more" * (len(items) > 10)
+        ranges = abridged([f"{start} to {stop - 1}" for start, stop in gaps])
+        return f"{ledger.name}: trials {ranges}" + (f" (shard {abridged(guilty)})" if guilty else "")
 
 
 def _is_sound(batch: BatchFile) -> bool:
@@ -154,19 +218,6 @@ def _is_sound(batch: BatchFile) -> bool:
     return False
 
 
-def _refuse_other_code(parts: list[_Part]) -> None:
-    first = parts[0]
-    metrics: dict[str, object] = {}
-    for store, record in parts:
-        change = ""
-        if record.code != first.record.code:
-            change = what_changed(first.record.code, record.code, record.settings["algo"])
-        for name, about in record.metrics.items():
-            if metrics.setdefault(name, about.get("code")) != about.get("code"):
-                change = change or f"the metric {name} differs"
-        if change:
-            raise ConfigError(
-                f"{record.name} comes from other code in {store.folder} than in {first.store.folder} ({change}). "
-                "Nothing was merged. Compute it again with the same code, or remove the older cell: "
-                "python -m campaigns.manage drop"
-            )
+def _shares(one: Record, other: Record, metric: str) -> bool:
+    """Return whether `one` has the same form of a metric as the `other` record."""
+    return metric in one.metrics and one.metrics[metric].get("code") == other.metrics[metric].get("code")

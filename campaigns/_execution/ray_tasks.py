@@ -3,20 +3,29 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from campaigns._errors import CampaignError
 from campaigns._execution.console import duration
 from campaigns._execution.executors import Lost
 from campaigns._execution.worker import Batch, Outcome, run_batch
+from campaigns._plugins.workspace import Workspace
 from campaigns.tracking import first_line
 
 # Below this a trial's memory is not worth Ray's accounting.
 _NOTABLE_BYTES = 256 << 20
 # A cluster that scales is asked for this many cores at first. The batches that wait for a core then make it grow.
 _FIRST_REQUEST = 8
+
+
+def _fetch(reference: Any) -> Mapping[str, bytes]:
+    import ray
+
+    return ray.get(reference)
 
 
 class RayExecutor:
@@ -38,6 +47,7 @@ class RayExecutor:
         self._most: int | None = None
         self._looked = -1.0e9
         self._waiting_since: float | None = None
+        self._sent: dict[str, Workspace] = {}
 
     def _resources(self) -> list[dict[str, float]]:
         """Of each node that has a CPU."""
@@ -64,7 +74,17 @@ class RayExecutor:
         largest = max((node.get("memory", 0) for node in self._resources()), default=0)
         memory = int(min(max(cell.memory for cell in batch.cells.values()), largest))
         task = self._task.options(memory=memory) if memory > _NOTABLE_BYTES else self._task
+        if batch.workspace:
+            batch = replace(batch, workspace=self._with_copies(batch.workspace))
         self._flying[task.remote(batch)] = batch
+
+    def _with_copies(self, workspace: Workspace) -> Workspace:
+        """Return the workspace with a way to fetch its data files, which are put into Ray's object store once."""
+        if workspace.session not in self._sent:
+            contents = workspace.contents()
+            fetch = partial(_fetch, self._ray.put(contents)) if contents else None
+            self._sent[workspace.session] = replace(workspace, fetch=fetch)
+        return self._sent[workspace.session]
 
     def collect(self) -> list[tuple[Batch, Outcome | Lost]]:
         self._await_nodes()

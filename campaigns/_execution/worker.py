@@ -6,7 +6,8 @@ import os
 import socket
 import time
 import traceback
-from dataclasses import dataclass, field
+from contextlib import chdir, nullcontext
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,11 @@ import numpy as np
 from campaigns._cells.cell import Cell
 from campaigns._cells.identity import installation
 from campaigns._cells.metrics import described
-from campaigns._cells.sources import OURS, is_installed
+from campaigns._plugins.attachments import path_outside, path_under, portable
+from campaigns._plugins.session import session
+from campaigns._plugins.sources import OUR_FOLDERS, is_installed
+from campaigns._plugins.watching import FileLog, watching
+from campaigns._plugins.workspace import Workspace
 from campaigns._statistics.blocks import Block
 from msgamp import Draw
 from msgamp.metrics import METRICS
@@ -25,14 +30,13 @@ from msgamp.trial import Receiver, run_trial
 
 #: A batch holds rows of about this size at most.
 MOST_BYTES = 16 << 20
-_OUR_FOLDERS = tuple(f"{Path(__file__).parents[2] / package}{os.sep}" for package in OURS)
 
 
 @dataclass(frozen=True)
 class Batch:
     """Trials `start` … `stop` − 1 of some cells, by cell id, and the driver's code and installation.
 
-    Of the cells in `summed`, only sums are returned.
+    Of the cells in `summed`, only sums are returned. Without a `workspace`, plug-ins run in the present folder.
     """
 
     cells: dict[str, Cell]
@@ -40,6 +44,7 @@ class Batch:
     start: int
     stop: int
     summed: frozenset[str] = frozenset()
+    workspace: Workspace | None = None
     installation: str = field(default_factory=installation)
 
 
@@ -52,21 +57,71 @@ class Outcome:
         blocks: In their place, the sums.
         failures: That trial, and the traceback.
         seconds: Wall time per trial, the drawing included if this cell did it.
-        other_code: The host's name, if its code is not the driver's. Nothing was computed then.
+        opened: The path and checksum of each local file that a cell's plug-ins have read, and did not declare.
+        refusal: Why nothing was computed, if the worker's code or data is not the driver's.
     """
 
     rows: dict[str, dict[str, Array]] = field(default_factory=dict)
     blocks: dict[str, Block] = field(default_factory=dict)
     failures: dict[str, tuple[int, str]] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
-    other_code: str | None = None
+    opened: dict[str, set[tuple[str, str]]] = field(default_factory=dict)
+    refusal: str = ""
 
 
 def run_batch(batch: Batch) -> Outcome:
     """Compute a batch. An exception fails its own cell and no other."""
     same_code = all(cell.code_here() == batch.codes[name] for name, cell in batch.cells.items())
     if not same_code or batch.installation != installation():
-        return Outcome(other_code=socket.gethostname())
+        return Outcome(
+            refusal=f"a worker on {socket.gethostname()} has other code than the driver, and its batch was refused: "
+            "install the same msgamp, NumPy and plug-in packages on every node"
+        )
+    workspace = batch.workspace
+    if workspace is None:
+        return _run_trials(batch, FileLog())
+
+    state = session(workspace.session)
+    if not state.needs_copies:
+        outcome = _run_in_place(batch, workspace)
+        if not outcome.refusal or workspace.fetch is None:
+            return outcome
+        state.needs_copies = True
+    return _run_among_copies(batch, workspace)
+
+
+def _run_in_place(batch: Batch, workspace: Workspace) -> Outcome:
+    """Compute a batch in the driver's folder. Refuse it if a data file is not the driver's, before or afterwards."""
+    has_folder = os.access(workspace.folder, os.X_OK)
+    differing = workspace.differing_file()
+    if workspace.checksums and not has_folder:
+        differing = workspace.folder
+    if differing is None:
+        with chdir(workspace.folder) if has_folder else nullcontext():
+            outcome = _run_trials(batch, session(workspace.session).log)
+        differing = workspace.differing_file()
+        if differing is None:
+            return outcome
+    return Outcome(
+        refusal=f"{portable(differing)} has changed since the campaign began, or differs on {socket.gethostname()}. "
+        "No trial that may have read it was kept: run the command again"
+    )
+
+
+def _run_among_copies(batch: Batch, workspace: Workspace) -> Outcome:
+    """Compute a batch with copies of the driver's data files."""
+    root = workspace.copy()
+    cells = {name: cell.under(root) for name, cell in batch.cells.items()}
+    with chdir(path_under(root, workspace.folder)):
+        outcome = _run_trials(replace(batch, cells=cells), session(workspace.session + root).log)
+    for name, files in outcome.opened.items():
+        outcome.opened[name] = {(path_outside(root, path), checksum) for path, checksum in files}
+    return outcome
+
+
+def _run_trials(batch: Batch, log: FileLog) -> Outcome:
+    """Compute a batch here, and note in `log` the files that its plug-ins open."""
+    declared = {name: _by_real_path(cell.data_files) for name, cell in batch.cells.items() if cell.has_plug_ins}
     outcome = Outcome()
     rows: dict[str, list[dict[str, Any]]] = {name: [] for name in batch.cells}
     seconds, done = dict.fromkeys(batch.cells, 0.0), dict.fromkeys(batch.cells, 0)
@@ -79,7 +134,8 @@ def run_batch(batch: Batch) -> Outcome:
                 if name in outcome.failures:
                     continue
                 try:
-                    row, took = _timed_trial(cell, trial, shared, receivers)
+                    with watching(log, declared[name]) if name in declared else nullcontext():
+                        row, took = _timed_trial(cell, trial, shared, receivers)
                 except (Exception, SystemExit) as error:
                     outcome.failures[name] = (trial, _told(error, cell))
                     continue
@@ -91,7 +147,18 @@ def run_batch(batch: Batch) -> Outcome:
         if table:
             _hand_over(table, name, batch, outcome)
     outcome.seconds = {name: seconds[name] / count for name, count in done.items() if count}
+    outcome.opened = {name: _undeclared_files(batch.cells[name], log, declared[name]) for name in declared}
     return outcome
+
+
+def _by_real_path(checksums: dict[str, str]) -> dict[str, str]:
+    return {os.path.realpath(path): checksum for path, checksum in checksums.items()}
+
+
+def _undeclared_files(cell: Cell, log: FileLog, declared: dict[str, str]) -> set[tuple[str, str]]:
+    """Return (path, checksum) of the files that the cell's plug-ins have read, other than its data files."""
+    opened = {file for function in cell.users_functions for file in log.read_by(function.usage.extents)}
+    return {(path, checksum) for path, checksum in opened if declared.get(os.path.realpath(path)) != checksum}
 
 
 def _hand_over(table: list[dict[str, Any]], name: str, batch: Batch, outcome: Outcome) -> None:
@@ -139,7 +206,7 @@ def _timed_trial(
 def _told(error: BaseException, cell: Cell) -> str:
     """The traceback, cut down to the user's own lines; or to the check of ours that refused their result."""
     report = traceback.TracebackException.from_exception(error)
-    theirs = [frame for frame in report.stack if not frame.filename.startswith(_OUR_FOLDERS)]
+    theirs = [frame for frame in report.stack if not frame.filename.startswith(OUR_FOLDERS)]
     if theirs and not is_installed(Path(theirs[0].filename).parent):
         report.stack[:] = theirs
     elif isinstance(error, ValueError) and cell.plug_ins:

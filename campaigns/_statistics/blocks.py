@@ -101,6 +101,17 @@ class Block:
         names = {name for row in self.worst for name in row} if columns is None else columns
         return {name: np.array([row.get(name, np.nan) for row in self.worst]) for name in names}
 
+    def renamed(self, columns: Mapping[str, str]) -> Block:
+        """Return the block with new names for the `columns` of a user's metric."""
+
+        def new(name: str) -> str:
+            return "*".join(columns.get(factor, factor) for factor in name.split("*"))
+
+        sums = {new(group): {new(term): parts for term, parts in terms.items()} for group, terms in self.sums.items()}
+        worst = [{new(name): value for name, value in row.items()} for row in self.worst]
+        ranked_by = [[new(name) for name in names] for names in self.ranked_by]
+        return replace(self, sums=sums, worst=worst, ranked_by=ranked_by)
+
     def has(self, name: str, metrics: Mapping[str, Metric]) -> bool:
         """Whether all its trials were measured with the metric `name`."""
         counted = self.sums.get(_group(name, metrics), {}).get(_COUNT, [0])[0]

@@ -88,16 +88,33 @@ def _is_sound(batch: BatchFile, *state: int) -> bool:
 
 
 def pieces(batches: Sequence[BatchFile], start: int, stop: int) -> Iterator[Any]:
-    """Trials from `start` on as Arrow tables, until `stop` or a gap. Each comes from the file with most columns."""
+    """Trials from `start` on as Arrow tables, until `stop` or a gap. Each has the columns of all its files."""
     while start < stop:
         holders = [batch for batch in batches if batch.start <= start < batch.stop]
         if not holders:
             return
         best = holders[0] if len(holders) == 1 else max(holders, key=lambda batch: len(batch.columns()))
-        # A file that begins within this one may be better still.
-        end = min(stop, best.stop, *(batch.start for batch in batches if batch.start > start))
-        yield from best.tables(start, end)
+        # Up to `end`, the same files hold each trial.
+        end = min(stop, *(batch.stop for batch in holders), *(batch.start for batch in batches if batch.start > start))
+        others = [batch for batch in holders if batch != best]
+        yield from _completed(best, others, start, end) if others else best.tables(start, end)
         start = end
+
+
+def _completed(best: BatchFile, others: Sequence[BatchFile], start: int, stop: int) -> Iterator[Any]:
+    """Yield the tables of `best`, with whatever further columns the `others` have for the same trials."""
+    import pyarrow as pa
+
+    from campaigns._storage.parquet import common_schema, completed
+
+    columns = best.columns()
+    richer = [batch for batch in others if set(common_schema([batch.path]).names) - columns]
+    for table in best.tables(start, stop):
+        for batch in richer:
+            with suppress(DamagedError):
+                table = completed(table, pa.concat_tables(batch.tables(start, start + len(table))))
+        start += len(table)
+        yield table
 
 
 def remove(replaced: Iterable[BatchFile], by: BatchFile) -> None:

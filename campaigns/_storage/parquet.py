@@ -143,6 +143,24 @@ def overlay(rows: Mapping[str, Array], older: list[pa.Table]) -> dict[str, Array
     return to_rows(join(merged, pa.unify_schemas([table.schema for table in merged], promote_options="permissive")))
 
 
+def completed(table: pa.Table, other: pa.Table) -> pa.Table:
+    """Return `table` with the columns that only `other` has, or has without gaps. Both hold the same trials."""
+    for name in other.column_names:
+        if name not in table.column_names:
+            table = table.append_column(name, other[name])
+        elif _has_gaps(table[name]) and not _has_gaps(other[name]):
+            table = table.set_column(table.column_names.index(name), name, other[name])
+    return table
+
+
+def renamed(table: pa.Table, names: Mapping[str, str]) -> pa.Table:
+    """Return `table` with some columns under new names, unless it has columns of those names already."""
+    new_names = [
+        name if names.get(name) in table.column_names else names.get(name, name) for name in table.column_names
+    ]
+    return table.rename_columns(new_names).replace_schema_metadata(table.schema.metadata)
+
+
 def _has_gaps(column: pa.ChunkedArray) -> bool:
     if pa.types.is_integer(column.type):
         return column.null_count > 0

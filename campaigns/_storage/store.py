@@ -6,8 +6,8 @@ import json
 import os
 import shutil
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -20,7 +20,7 @@ from campaigns._cells.metrics import described
 from campaigns._errors import CampaignError, ConfigError
 from campaigns._keys import parse
 from campaigns._storage.files import PARTIAL, SUMS, BatchFile, DamagedError, pieces, remove, write_atomically
-from campaigns._storage.records import FORMAT, INTERRUPTED, RUNNING, Record
+from campaigns._storage.records import FORMAT, INTERRUPTED, RUNNING, Record, with_aliases
 from campaigns._storage.shares import Shard
 from msgamp import checks, host
 
@@ -196,6 +196,28 @@ class Store:
                 fill = partial(write_all, tables, mark_gaps=True)
                 remove(run, by=BatchFile.write(self._cells / cell_id, start, stop, fill))
 
+    def rename_marks(self, record: Record, aliases: Mapping[str, str]) -> None:
+        """Give the columns of the record's metrics today's marks. After a kill, doing it again completes it."""
+        before = described(record.metrics, on_disk=True)
+        after = described(with_aliases(record, aliases).metrics, on_disk=True)
+        names: dict[str, str] = {}
+        for metric in record.metrics:
+            names |= {
+                old: new for old, new in zip(before[metric].columns, after[metric].columns, strict=True) if old != new
+            }
+        if not names:
+            return
+        from campaigns._storage.parquet import common_schema, renamed, write_all
+
+        for batch in self.batches(record.id):
+            if names.keys() & set(common_schema([batch.path]).names):
+                with suppress(DamagedError):  # it is set aside when it is needed
+                    tables = (renamed(table, names) for table in batch.tables(batch.start, batch.stop))
+                    fill = partial(write_all, tables, mark_gaps=True)
+                    remove([batch], by=BatchFile.write(self._cells / record.id, batch.start, batch.stop, fill))
+        if blocks := self.blocks(record.id, lambda file, error: file.set_aside()):
+            self.save_blocks(record.id, [block.renamed(names) for block in blocks])
+
     def tables(self, record: Record) -> Iterator[Any]:
         """The kept trials that count, in order and each once, as Arrow tables of bounded size.
 
@@ -221,7 +243,11 @@ def read_record(path: Path) -> Record:
         version = content["format"]
         if version > FORMAT:
             raise ConfigError(f"{path} has format {version}, from a newer msgamp than this one: upgrade it")
-        record = Record(**(upgrade(content) if version == 1 else content))
+        if version == 1:
+            content = upgrade(content)
+        if version < 3:
+            content |= {"format": 3, "chosen_at": path.stat().st_mtime}
+        record = Record(**content)
     except (OSError, json.JSONDecodeError, UnicodeDecodeError, TypeError, KeyError):
         raise DamagedError(f"{path} is damaged") from None
     if record.id != path.parent.name:

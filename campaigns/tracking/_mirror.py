@@ -8,8 +8,8 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
-from campaigns._cells.sources import digest
 from campaigns._errors import ConfigError
+from campaigns._hashing import digest
 from campaigns._storage.records import FAILED, FINISHED, Record
 from campaigns._storage.store import Store, read_record
 from campaigns.tracking import TAG, VIEW_TAG, all_runs, database_file, first_line, open_client, open_experiment

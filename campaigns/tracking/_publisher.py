@@ -17,9 +17,9 @@ from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
-from campaigns._cells.sources import digest
 from campaigns._execution.console import Console
 from campaigns._execution.interrupt import Interrupt
+from campaigns._hashing import digest
 from campaigns._storage.store import Store
 from campaigns.tracking import database_file, first_line, shown, tracking_uri
 from campaigns.tracking._sqlite import fingerprint

@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from campaigns._cells.sources import digest
+from campaigns._hashing import digest
 from campaigns._keys import effective
 from campaigns._storage.records import FAILED, FINISHED, FORMAT, INTERRUPTED, RUNNING, SKIPPED, Record
 from campaigns._storage.store import Store

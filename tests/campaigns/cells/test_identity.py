@@ -16,7 +16,7 @@ import msgamp
 from analysis import compare, report
 from campaigns import _keys, replay, status, sync
 from campaigns._cells.identity import settings_key
-from campaigns._cells.sources import meaning
+from campaigns._plugins.sources import meaning
 from tests import golden
 from tests.support import ROOT, assert_logged, campaign, runs_of, snapshot, summary, write
 
@@ -235,4 +235,4 @@ def test_a_released_plug_in_that_was_edited_starts_again_and_a_lost_record_is_re
     cells = campaign("experiment=kept", config_dir=".").set_index("algo")["cell"]
     assert cells["genie"] == stored["genie"]
     assert not set(cells["matched"]) & set(stored["matched"])
-    assert "matched_filter, or a module that it imports, was edited" in capsys.readouterr().err
+    assert "matched_filter, or code that it uses, was edited" in capsys.readouterr().err

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import ast
-import hashlib
 import importlib.util
+import os
 import sys
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from campaigns._hashing import digest
 from campaigns._text_files import read_text
 
 OURS = ("msgamp", "campaigns", "analysis")
+OUR_FOLDERS = tuple(f"{Path(__file__).parents[2] / package}{os.sep}" for package in OURS)
 
 
 class Source(NamedTuple):
@@ -28,29 +30,33 @@ class Source(NamedTuple):
         return Path(self.path).name == "__init__.py"
 
 
-def digest(*parts: str) -> str:
-    return hashlib.sha256("\0".join(parts).encode()).hexdigest()[:16]
-
-
 @cache
 def meaning(text: str) -> str:
     """A hash of source code that ignores comments, docstrings, layout and the version of Python."""
-    return digest(_outline(ast.parse(text)))
+    return digest(outline(ast.parse(text)))
 
 
-def _outline(node: Any) -> str:
+def outline(node: Any) -> str:
+    """Return a text that is equal for two syntax trees if they differ only in docstrings."""
     # Not `ast.dump` or `ast.unparse`: their text changes between versions of Python.
     if isinstance(node, list):
-        return ",".join(filter(None, map(_outline, node)))
+        return ",".join(filter(None, map(outline, node)))
     if not isinstance(node, ast.AST):
         return ascii(node)
     is_docstring = isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
     if is_docstring or isinstance(node, ast.Pass):
         return ""
     if isinstance(node, ast.JoinedStr):  # Python 3.12 pads f-strings with empty text
-        return f"f({_outline([part for part in node.values if getattr(part, 'value', None) != ''])})"
-    fields = [(name, _outline(value)) for name, value in ast.iter_fields(node) if value is not None]
+        return f"f({outline([part for part in node.values if getattr(part, 'value', None) != ''])})"
+    fields = [(name, outline(value)) for name, value in ast.iter_fields(node) if value is not None]
     return f"{type(node).__name__}({';'.join(f'{name}={text}' for name, text in fields if text)})"
+
+
+class Extent(NamedTuple):
+    """Some consecutive lines of a source file."""
+
+    path: str
+    lines: range
 
 
 def with_imports(root: Source, folder: Path) -> tuple[Source, ...]:
@@ -60,7 +66,7 @@ def with_imports(root: Source, folder: Path) -> tuple[Source, ...]:
         source, home = pending.pop()
         for imported, relative in [(source.name, True), *_imports(source)]:
             top = imported.partition(".")[0]
-            its_home = home if relative or top == root.name.partition(".")[0] else _local_home(top, home)
+            its_home = home if relative or top == root.name.partition(".")[0] else local_home(top, home)
             for name in (*_packages_of(imported), imported):
                 if its_home and name not in found and (module := read_module(name, its_home)):
                     found[name] = module
@@ -85,7 +91,7 @@ def is_installed(folder: Path) -> bool:
     return bool({"site-packages", "dist-packages"} & set(folder.parts)) or any(folder.glob("*.dist-info"))
 
 
-def _local_home(top: str, beside: Path) -> Path | None:
+def local_home(top: str, beside: Path) -> Path | None:
     """Where `import top` finds a module of the user's: beside the importing one, or else on the path."""
     if top in sys.stdlib_module_names or top in OURS:
         return None
@@ -109,14 +115,20 @@ def read_module(name: str, home: Path) -> Source | None:
     return Source(name, str(stem / "__init__.py"), "") if stem.is_dir() else None
 
 
+def absolute_module(node: ast.ImportFrom, source: Source) -> list[str] | None:
+    """Return the full name of the module in `from module import ...`, in parts; None if it has too many dots."""
+    package = source.name.split(".") if source.is_package else source.name.split(".")[:-1]
+    if node.level > len(package) + 1:
+        return None
+    base = package[: len(package) + 1 - node.level] if node.level else []
+    return [*base, *node.module.split(".")] if node.module else base
+
+
 def _imports(source: Source) -> Iterator[tuple[str, bool]]:
     """The full names that a module's import statements may refer to, and whether each is relative."""
-    package = source.name.split(".") if source.is_package else source.name.split(".")[:-1]
     for node in ast.walk(ast.parse(source.text, source.path)):
         if isinstance(node, ast.Import):
             yield from ((alias.name, False) for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.level <= len(package) + 1:
-            base = package[: len(package) + 1 - node.level] if node.level else []
-            base = [*base, node.module] if node.module else base
+        elif isinstance(node, ast.ImportFrom) and (module := absolute_module(node, source)) is not None:
             # In `from a import b`, b may be a module.
-            yield from ((".".join([*base, alias.name]), node.level > 0) for alias in node.names)
+            yield from ((".".join([*module, alias.name]), node.level > 0) for alias in node.names)

@@ -1,34 +1,76 @@
-"""Functions that live in this process and in no file, as a notebook's do: what they mean, and how they travel."""
+"""Reading format 2, in which a plug-in's fingerprint covered its whole file and all files that this imports.
+
+The functions here compute what format 2 would have stored for today's plug-ins. They must never change.
+"""
 
 from __future__ import annotations
 
+import ast
 import dis
 import inspect
+import json
 import sys
 import textwrap
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
-from functools import partial
+from functools import cache, lru_cache, partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import cloudpickle
 import numpy as np
 
-from campaigns._cells.sources import (
-    OURS,
-    Source,
-    digest,
-    home_on_path,
-    is_installed,
-    meaning,
-    read_module,
-    with_imports,
-)
+from campaigns._cells.identity import code_line, revised_algorithms
+from campaigns._cells.metrics import MARK_LENGTH, Listed
+from campaigns._hashing import digest
+from campaigns._plugins.function import Function
+from campaigns._plugins.sources import OURS, Source, home_on_path, is_installed, meaning, read_module, with_imports
+
+if TYPE_CHECKING:
+    from campaigns._cells.cell import Cell
 
 
-def local_sources(module_name: str | None) -> tuple[Source, ...]:
+def code_of(cell: Cell, fingerprint: str | None = None) -> str:
+    """Return a cell's code in format 2, with `fingerprint` in place of each plug-in's own if it is given."""
+    words = {name: value for name, value in cell.code_words().items() if ":" not in name}  # it knew no data files
+    named: set[str] = set()
+    for role, function in cell.plug_ins.items():
+        words[role] = f"{function.name}@{fingerprint or _fingerprint(function)}"
+        named.update(*(_words_in(source.text) for source in function.sources))
+    words["calls"] = revised_algorithms(named)
+    return code_line(words)
+
+
+def mark_of(metric: Listed) -> str:
+    """Return what marked the columns of a user's metric in format 2."""
+    assert metric.function is not None
+    options = json.dumps(metric.options, sort_keys=True)
+    return digest(metric.function.name, _fingerprint(metric.function), options)[:MARK_LENGTH]
+
+
+@lru_cache(maxsize=64)
+def _fingerprint(function: Function) -> str:
+    if function.frozen:
+        try:
+            return digest(_Walk().describe(function.load()))
+        except Exception:  # format 2 refused such a function, so nothing is stored for it
+            return "unknown"
+    if not function.sources:
+        return digest(function.location)
+    helpers = sorted(source.name + meaning(source.text) for source in function.sources[1:])
+    return digest(meaning(function.sources[0].text), *helpers)
+
+
+@cache
+def _words_in(text: str) -> frozenset[str]:
+    """Return the names and one-word strings of some code, but not the words of comments and docstrings."""
+    fields = (value for node in ast.walk(ast.parse(text)) for _, value in ast.iter_fields(node))
+    return frozenset(
+        word for value in fields if isinstance(value, str) and " " not in value for word in value.split(".")
+    )
+
+
+def _local_sources(module_name: str | None) -> tuple[Source, ...]:
     """The user's files behind an imported module; none if it is installed, or ours."""
     top = (module_name or "__main__").partition(".")[0]
     home = None if top in ("__main__", *OURS, *sys.stdlib_module_names) else home_on_path(top)
@@ -36,24 +78,11 @@ def local_sources(module_name: str | None) -> tuple[Source, ...]:
     return with_imports(root, home) if root and home else ()
 
 
-def freeze(function: Callable[..., Any]) -> tuple[bytes, str]:
-    """The function pickled for workers, and a fingerprint of it and of all that it refers to."""
-    walk = _Walk()
-    fingerprint = digest(walk.describe(function))
-    modules = [sys.modules[name] for name in walk.modules - cloudpickle.list_registry_pickle_by_value()]
-    for module in modules:
-        cloudpickle.register_pickle_by_value(module)  # or workers would need the file
-    try:
-        return cloudpickle.dumps(function), fingerprint
-    finally:
-        for module in modules:
-            cloudpickle.unregister_pickle_by_value(module)
-
-
 class _Walk:
+    """Describes a function that lies in no file, and all that it refers to."""
+
     def __init__(self) -> None:
         self._seen: dict[int, Any] = {}
-        self.modules: set[str] = set()
 
     def describe(self, value: Any) -> str:
         """A text that changes when the value's behaviour may, and not when a notebook is merely run again."""
@@ -97,8 +126,7 @@ class _Walk:
             )
 
     def _of_module(self, name: str | None) -> Iterator[Any]:
-        sources = local_sources(name)
-        self.modules |= {source.name for source in sources if source.name in sys.modules}
+        sources = _local_sources(name)
         yield from (str(name).partition(".")[0], *(meaning(source.text) for source in sources))
 
 

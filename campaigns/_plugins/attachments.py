@@ -1,0 +1,111 @@
+"""The data files of a plug-in: those that its options name, and those that its YAML file lists under `files`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from campaigns._errors import ConfigError
+from campaigns._hashing import digest, file_digest
+
+
+@dataclass(frozen=True)
+class Attachment:
+    """A file or folder whose content identifies a cell.
+
+    Attributes:
+        name: Its name as the user wrote it.
+        path: Its absolute path.
+        checksums: The absolute path and the checksum of each file in it.
+        is_in_working_folder: Whether `name`, as a relative path, leads to it.
+    """
+
+    name: str
+    path: str
+    checksums: tuple[tuple[str, str], ...]
+    is_in_working_folder: bool
+
+    @classmethod
+    def read(cls, name: str, path: str | Path) -> Attachment:
+        path = os.path.abspath(path)
+        if not os.path.exists(path):
+            raise ConfigError(f"there is no file or folder {portable(path)}")
+        checksums = []
+        for file in sorted(_files_in(path)) if os.path.isdir(path) else [path]:
+            checksum = file_digest(file)
+            if checksum is None:
+                raise ConfigError(f"cannot read {portable(file)}")
+            checksums.append((file, checksum))
+        return cls(name, path, tuple(checksums), not os.path.isabs(name) and os.path.abspath(name) == path)
+
+    @property
+    def checksum(self) -> str:
+        """A hash of the content, and of the names within a folder."""
+        return digest(*(Path(file).relative_to(self.path).as_posix() + checksum for file, checksum in self.checksums))
+
+    @property
+    def argument(self) -> str:
+        """What the plug-in gets in place of the name, so that it can open the file."""
+        return self.name if self.is_in_working_folder else self.path
+
+    def under(self, root: str) -> Attachment:
+        """Return the attachment's copy in the folder `root`."""
+        checksums = tuple((path_under(root, file), checksum) for file, checksum in self.checksums)
+        return replace(self, path=path_under(root, self.path), checksums=checksums)
+
+
+def named_file(value: Any, folders: Sequence[Path]) -> Path | None:
+    """Return the file that an option's value names, if any. The working folder comes before the other `folders`."""
+    if not isinstance(value, str) or not value:
+        return None
+    # A plain word, such as "fast", is not searched for: the plug-in would get a path in its place.
+    looks_like_path = "." in value or "/" in value
+    for folder in (Path(), *(folders if looks_like_path else ())):
+        if os.path.isfile(folder / value):
+            return folder.resolve() / value
+    return None
+
+
+def listed_paths(name: str, folders: Sequence[Path]) -> list[Path]:
+    """Return each file or folder that an entry of `files` can mean, since the plug-in may open any of them."""
+    candidates = list(dict.fromkeys(Path(os.path.abspath(folder.resolve() / name)) for folder in (Path(), *folders)))
+    found = [path for path in candidates if path.exists()]
+    if not found:
+        raise ValueError(f"`files` lists {name}, which is not there (looked for {', '.join(map(str, candidates))})")
+    if any(Path("results").resolve().is_relative_to(path) for path in found):
+        raise ValueError(f"`files` lists {name}, which holds the results: list only what the function reads")
+    return found
+
+
+def _files_in(folder: str) -> Iterator[str]:
+    """Yield the files at any depth, without hidden ones and Python's caches."""
+    for parent, subfolders, names in os.walk(folder, followlinks=True):
+        subfolders[:] = [name for name in subfolders if not name.startswith(".") and name != "__pycache__"]
+        yield from (os.path.join(parent, name) for name in names if not name.startswith("."))
+
+
+def changed_files(checksums: Mapping[str, str]) -> dict[str, str]:
+    """Return the present checksums of those files that no longer have the given ones. A missing file is left out."""
+    present = {path: file_digest(path) for path in checksums}
+    return {path: checksum for path, checksum in present.items() if checksum and checksum != checksums[path]}
+
+
+def portable(path: str) -> str:
+    """Return the name under which a path is stored: relative if it is in the working folder, so that can move."""
+    here = Path.cwd().resolve()
+    return Path(path).relative_to(here).as_posix() if Path(path).is_relative_to(here) else path
+
+
+def path_under(root: str, path: str) -> str:
+    """Return where an absolute path lies in a copy of the file system under `root`."""
+    return str(Path(root, *Path(path).parts[1:]))
+
+
+def path_outside(root: str, path: str) -> str:
+    """Undo `path_under`. A path that is not under `root` stays as it is."""
+    if not Path(path).is_relative_to(root):
+        return path
+    return str(Path(Path(root).anchor, Path(path).relative_to(root)))
