@@ -1,5 +1,6 @@
 import os
 import shutil
+import sys
 from contextlib import chdir
 
 import pytest
@@ -47,3 +48,14 @@ def undisturbed(new_folder):
     with chdir(folder):
         support.quietly(*support.SLOW[2:-1], config_dir=support.SLOW[1])
     return support.outcome(folder)
+
+
+@pytest.fixture
+def importable(folder, monkeypatch):
+    """The working folder, on the path as in a notebook. Its modules are forgotten afterwards."""
+    monkeypatch.syspath_prepend(folder)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)  # Python's cache misses an edit within the same second
+    yield folder
+    for name, module in list(sys.modules.items()):
+        if str(vars(module).get("__file__") if module else "").startswith(str(folder)):
+            del sys.modules[name]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import builtins
 import io
+import marshal
 import sys
 import types
 from collections.abc import Callable, Iterator
@@ -72,6 +73,8 @@ class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, _ModuleCopy):
             return _empty_module, (value.name,)
+        if isinstance(value, types.CodeType):  # cloudpickle would drop the name of its file
+            return marshal.loads, (marshal.dumps(value),)
         if isinstance(value, types.CellType):
             return _empty_cell, (), cell_values(value), None, None, _fill_cell
         if namespaces.is_own_module(value):

@@ -102,7 +102,7 @@ def own_imports(function: types.FunctionType) -> Iterator[tuple[bytecode.ImportS
         if statement.level == 0 and top not in sys.modules and not _is_local(top, function):
             continue
         with suppress(ImportError):  # the function may expect that
-            run_import = function.__builtins__["__import__"]
+            run_import = function.__builtins__["__import__"]  # type: ignore[attr-defined]
             module = run_import(statement.module, function.__globals__, None, statement.names, statement.level)
             if is_own_module(module):
                 yield statement, module

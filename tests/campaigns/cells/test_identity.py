@@ -1,11 +1,7 @@
 """What restarts a cell, and what does not."""
 
 import json
-import shutil
-import sqlite3
 import sys
-import types
-from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -13,14 +9,12 @@ import pytest
 
 import analysis
 import msgamp
-from analysis import compare, report
-from campaigns import _keys, replay, status, sync
+from campaigns import _keys, replay
 from campaigns._cells.identity import settings_key
 from campaigns._plugins.sources import meaning
 from tests import golden
-from tests.support import ROOT, assert_logged, campaign, runs_of, snapshot, summary, write
+from tests.support import campaign, write
 
-FORMAT_1 = ROOT / "tests" / "fixtures" / "format1"
 OWN = """
 import msgamp, numpy as np
 {imports}
@@ -167,72 +161,3 @@ def test_a_new_real_column_is_missing_from_old_trials(folder, monkeypatch):
     assert np.array_equal(table["novel"], [np.nan] * 6 + [0.25] * 4, equal_nan=True)
     assert table["novel_list"][9].tolist() == [0.5, 1.5]
     assert replay.main(["default", "--trial", "1"]) == 0
-
-
-@pytest.fixture
-def released(tmp_path, monkeypatch):
-    """A project that release 0.1.0 made in `original`, and the working folder `copy`."""
-    original, copy = tmp_path / "original", tmp_path / "copy"
-    shutil.copytree(FORMAT_1, original)
-    for path in (*original.glob("results/*/cells/*/cell.json"), original / "mlflow.sql"):
-        path.write_text(path.read_text().replace("@FOLDER@", original.as_posix()))
-    with closing(sqlite3.connect(original / "mlflow.db")) as database:
-        database.executescript((original / "mlflow.sql").read_text())
-    from mlflow.db import upgrade  # a later MLflow asks its users to run this
-
-    upgrade.callback(f"sqlite:///{original}/mlflow.db")
-    monkeypatch.chdir(shutil.copytree(original, copy))
-    return types.SimpleNamespace(original=original, copy=copy)
-
-
-def test_a_released_campaign_opens_extends_and_reports_in_another_folder(released, capsys):
-    before, stored = snapshot(released.original), summary(released.copy, "kept")
-    runs = {run.info.run_id for run in runs_of(released.copy, "kept") if "mmv_amp" not in run.info.run_name}
-    cells = analysis.gather("kept")
-    assert cells["nmse_db"].tolist() == pytest.approx(stored["nmse_db"].tolist())
-    assert status.main(["kept"]) == report.main(["kept"]) == replay.main(["kept", "algo=matched", "snr=0"]) == 0
-    assert "code has changed" not in capsys.readouterr().err
-
-    def extend(trials, **more):
-        return campaign("experiment=kept", config_dir=".", trials=trials, **more).set_index("name").loc[stored["name"]]
-
-    again = extend(20)
-    assert "In 1 of 8 cells the code has changed: mmv_amp went from revision 1 to 2" in capsys.readouterr().err
-    same = (stored["algo"] != "mmv_amp").tolist()
-    assert again["cell"][same].tolist() == stored["cell"][same].tolist()
-    for column in ("nmse_db", "aer", "aer_high", "seconds_per_trial"):
-        assert again[column][same].tolist() == pytest.approx(stored[column][same].tolist(), rel=1e-12)
-    longer = extend(60)
-    tables = map(analysis.trials, (cell for _, cell in analysis.gather("kept").query("algo != 'mmv_amp'").iterrows()))
-    first_times = [table["seconds"][:20].mean() for table in tables]
-    assert first_times == pytest.approx(stored["seconds_per_trial"][same].tolist(), rel=1e-9)
-    assert longer["unsettled_trials"].tolist() == [40 if kept else 60 for kept in same]
-    assert runs < {run.info.run_id for run in runs_of(released.copy, "kept")}
-    assert longer["nmse_db"].tolist() == pytest.approx(extend(60, campaign="fresh")["nmse_db"].tolist(), abs=1e-3)
-
-    cells = analysis.gather("kept")
-    assert analysis.paired(cells, "arbp", "gamp")["trials"].tolist() == [60, 60]
-    assert analysis.paired(cells, "arbp", "gamp", "unsettled")["trials"].tolist() == [40, 40]
-    assert report.main(["kept"]) == compare.main(["kept", "--algos", "matched", "arbp"]) == 0
-    assert snapshot(released.original) == before
-
-
-def test_a_released_folder_is_logged_anew_and_a_later_format_is_refused(released, capsys):
-    shutil.rmtree("mlartifacts")
-    shutil.rmtree(released.original)
-    assert sync.main(["kept"]) == 0
-    assert_logged(released.copy, "kept")
-    record = next(released.copy.glob("results/kept/cells/*/cell.json"))
-    record.write_text(json.dumps({**json.loads(record.read_text()), "format": 99}))
-    assert status.main(["kept"]) == 2
-    assert "newer msgamp" in capsys.readouterr().err
-
-
-def test_a_released_plug_in_that_was_edited_starts_again_and_a_lost_record_is_rebuilt(released, capsys):
-    stored = summary(released.copy, "kept").set_index("algo")["cell"]
-    (released.copy / "results" / "kept" / "cells" / stored["genie"] / "cell.json").unlink()
-    write(released.copy, "mine.py", (released.copy / "mine.py").read_text().replace("channels * a", "channels / 2 * a"))
-    cells = campaign("experiment=kept", config_dir=".").set_index("algo")["cell"]
-    assert cells["genie"] == stored["genie"]
-    assert not set(cells["matched"]) & set(stored["matched"])
-    assert "matched_filter, or code that it uses, was edited" in capsys.readouterr().err

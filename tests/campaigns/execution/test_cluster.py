@@ -13,6 +13,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import analysis
+from tests.campaigns.own_code.levels import project
 from tests.support import (
     ROOT,
     SLOW,
@@ -27,6 +28,7 @@ from tests.support import (
     run,
     start,
     summary,
+    write,
 )
 
 
@@ -98,6 +100,15 @@ def test_no_system_call_names_an_outside_address(folder):
     assert all(map(is_loopback, addresses)), addresses
 
 
+WITH_DATA = """
+import pathlib, time
+
+def own(problem, weights="w.txt"):
+    time.sleep(0.1)
+    return constant(problem, np.loadtxt(weights) + np.loadtxt(pathlib.Path(__file__).parent / "tables" / "more.txt"))
+"""
+
+
 @pytest.mark.slow
 def test_a_cluster_with_a_plug_in_a_lost_node_and_a_late_one(folder, new_folder, undisturbed):
     nodes, elsewhere = new_folder(), new_folder()
@@ -147,6 +158,19 @@ def test_a_cluster_with_a_plug_in_a_lost_node_and_a_late_one(folder, new_folder,
             analysis.gather("own", tracking_uri=uri), "antenna_0_error", "model", ax=Figure().gca()
         )
         assert drawn["antenna_0_error"].tolist() == pytest.approx(summary(folder, "own")["antenna_0_error"].tolist())
+
+        # Data files reach nodes that do not have them.
+        (study := new_folder() / "study").mkdir()
+        project(study, WITH_DATA, "files: [tables/]")
+        write(study, "w.txt", "0.25")
+        write(study, "tables/more.txt", "0.5")
+        words = ("--config-dir", ".", *TINY, "algo=own", "metrics=level", "trials=40", "batch_size=2")
+        with start(study, *words, f"ray.address={address}", MLFLOW_TRACKING_URI=uri, **shared) as driver:
+            driver.until(lambda: batch_files(study))
+            shutil.rmtree(study / "tables")
+            (study / "w.txt").unlink()
+            assert "Warning" not in driver.finish()
+        assert summary(study)[["trials", "level"]].to_numpy().tolist() == [[40, 0.75]]
 
         # A driver whose msgamp is not the workers'.
         for package in ("msgamp", "campaigns", "conf"):

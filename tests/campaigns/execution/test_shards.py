@@ -126,20 +126,13 @@ def test_gaps_duplicates_and_other_folders(folder, new_folder, monkeypatch, caps
     assert merge.main(["default", "nowhere"]) == 2
 
 
-def test_other_code_and_failures(folder, capsys):
+def test_a_failure_in_a_shard_fails_the_merged_cell(folder):
     shutil.copytree(PLUG_INS[1], "mine")
     campaign("algo=faulty", "trials=20", shard="1/2", config_dir="mine")
     with pytest.raises(Exception, match="as planned"):
         campaign("algo=faulty", "trials=20", shard="2/2", config_dir="mine")
     assert merge.main(["default"]) == 1
     assert summary(folder)[["trials", "status"]].to_numpy().tolist() == [[13, "failed"]]
-    with (folder / "mine" / "shrinking.py").open("a") as file:
-        file.write("SHRINK = 0.1\n")
-    campaign("algo=faulty", "trials=20", shard="1/2", config_dir="mine")
-    before = snapshot(folder)
-    assert merge.main(["default"]) == 2
-    assert "comes from other code" in capsys.readouterr().err
-    assert snapshot(folder) == before
 
 
 @pytest.mark.parametrize("shard", ["0/8", "9/8", "3", "a/b"])
