@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from campaigns._plugins import bytecode
 from campaigns._plugins.sources import OURS, is_installed, local_home
@@ -102,7 +102,7 @@ def own_imports(function: types.FunctionType) -> Iterator[tuple[bytecode.ImportS
         if statement.level == 0 and top not in sys.modules and not _is_local(top, function):
             continue
         with suppress(ImportError):  # the function may expect that
-            run_import = function.__builtins__["__import__"]  # type: ignore[attr-defined]
+            run_import = cast(Any, function).__builtins__["__import__"]
             module = run_import(statement.module, function.__globals__, None, statement.names, statement.level)
             if is_own_module(module):
                 yield statement, module
