@@ -26,15 +26,29 @@ def _taking(trait):
     return [name for name, algorithm in REGISTRY.items() if trait in algorithm.takes]
 
 
+def _on_access_points(algo):
+    exponent = 0.5 if algo in ("covariance", "box") else 2
+    return f"algo={algo} {_SLOT} access_points=2 path_loss_exponent={exponent} power_control=0.5"
+
+
+def _on_a_waveform(algo):
+    case = f"algo={algo} model=waveform N=16 L=16 T=100 rho=0.1 fractional_delay=0.1"
+    return f"{case} iterations=2 snr=0" if algo in ("ep", "rbp") else case
+
+
+def _on_pilots(algo, setting):
+    case = f"algo={algo} {setting}"
+    return f"{case} iterations=50 tolerance=0" if algo == "sbl" else case
+
+
+# Some cases have few iterations, or a low SNR. Otherwise they amplify rounding, and their flops differ between BLAS
+# kernels by up to 22 %. A tolerance that allowed for that would let real changes through.
 CASES = [
-    *(f"algo={algo} {setting}" for algo in _taking("pilots") for setting in (_SMALL, _SLOT)),
+    *(_on_pilots(algo, setting) for algo in _taking("pilots") for setting in (_SMALL, _SLOT)),
     *(f"algo={algo} {_SLOT} max_delay=2" for algo in _taking("delays")),
-    *(
-        f"algo={algo} {_SLOT} access_points=2 path_loss_exponent=2 power_control=0.5"
-        for algo in _taking("access_points")
-    ),
+    *map(_on_access_points, _taking("access_points")),
     *(f"algo={algo} scenario=crowded_slot N=100 L=24 K=8" for algo in ("ep", "covariance")),
-    *(f"algo={algo} model=waveform N=16 L=16 T=100 rho=0.1 fractional_delay=0.1" for algo in _taking("waveform")),
+    *map(_on_a_waveform, _taking("waveform")),
     "model=waveform N=16 L=16 T=200 rho=0.1 frequency_offset=0.2 learn=all",
     "algo=genie scenario=link_budget pilots=zadoff_chu N=30",
     *(f"algo=arbp {_SMALL} {setting}" for setting in _MODELS),

@@ -39,8 +39,11 @@ def test_results_change_only_with_a_revision(case):
     stored, cell = json.loads(golden.FILE.read_text())[case], golden.cell_of(case)
     assert cell.key == stored["key"], "stored cells would be lost: a new key needs a neutral value"
     assert cell.code == stored["code"], "a revision has risen: run python -m tests.golden"
-    # Between BLAS kernels errors differ by up to 0.1 %, and flops by 4 %: rounding decides when a loop has settled.
-    expected = {name: pytest.approx(v, rel=0.1 if name == "flops" else 4e-3) for name, v in stored["sums"].items()}
+    # Across five BLAS kernels, errors differ by up to 0.035 % and flops by less than 0.01 %. The exception is
+    # coordinate descent, where rounding decides which small moves are made: its flops differ by up to 1 %.
+    flops_tolerance = 0.02 if cell.builtin in ("covariance", "box") else 1e-3
+    expected = {name: pytest.approx(value, rel=1e-3) for name, value in stored["sums"].items()}
+    expected["flops"] = pytest.approx(stored["sums"]["flops"], rel=flops_tolerance)
     assert golden.sums(cell) == expected, "raise the algorithm's or model's revision"
 
 
