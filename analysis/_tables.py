@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from analysis._text import for_latex
-from campaigns.formats import as_text
+from campaigns.results import as_text
 
 _NUMBER = re.compile(r"(?!\d+\. )(?:[−+±]|< ?)?[\d.–]|never|$")  # "1. Words" is a heading
 

@@ -12,7 +12,8 @@ from analysis._judging.paired import comparable, paired
 from analysis._report.readable import with_interval
 from analysis._tables import write_csv
 from campaigns import exit_status
-from campaigns.formats import METRICS, shared_words, without
+from campaigns.results import shared_words, without
+from msgamp.metrics import METRICS
 
 
 def _compare(arguments: Namespace) -> None:

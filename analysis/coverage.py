@@ -22,8 +22,9 @@ from analysis._data.grouping import Cell, role, rows_of, usable, views
 from analysis._judging.claims import iterations_apart
 from analysis._tables import markdown, write_csv
 from campaigns import ConfigError, exit_status, intervals, roc
-from campaigns.formats import METRICS, frame_length
 from campaigns.intervals import Interval, Sums
+from campaigns.results import frame_length
+from msgamp.metrics import METRICS
 from msgamp.problem import Array
 
 _SIZES = (30, 100, 1000)

@@ -12,7 +12,7 @@ from analysis._data.published import read_points, warn_of_strays
 from analysis._figures.requests import Request
 from analysis._figures.saving import ENDINGS, save_figure
 from campaigns import ConfigError, exit_status
-from campaigns.formats import METRICS
+from msgamp.metrics import METRICS
 
 
 def _plot(arguments: Namespace) -> None:

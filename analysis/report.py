@@ -10,7 +10,7 @@ from pathlib import Path
 from analysis._command import cells_for, command_parser
 from analysis._report.page import log_report, write_report
 from campaigns import CampaignError, exit_status
-from campaigns.formats import parse
+from campaigns.results import parse
 
 
 def _report(arguments: Namespace) -> None:

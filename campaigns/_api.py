@@ -42,9 +42,9 @@ def run_campaign(
     from campaigns._config.grid import split_overrides
     from campaigns._config.plan import make_plan
     from campaigns._execution.campaign import execute
-    from campaigns._execution.console import Console
     from campaigns._keys import check_known
     from campaigns._storage.summary import summary_rows
+    from campaigns._terminal.console import Console
 
     given = split_overrides(overrides)
     for key, value in flatten(settings).items():

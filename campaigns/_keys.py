@@ -8,8 +8,8 @@ from dataclasses import replace
 from typing import Any
 
 from campaigns._errors import ConfigError, refusing
+from campaigns._shards import Shard
 from campaigns._statistics.stopping import StopRule
-from campaigns._storage.shares import Shard
 from msgamp import Scenario, checks
 from msgamp.algorithms import OPTIONS, PIECES
 from msgamp.keys import Key, Settings, flag, keys_of, number, whole
@@ -135,6 +135,11 @@ def effective(settings: Settings) -> dict[str, Any]:
     neutral = {n: k.default for n, k in keys.items() if k.default is not None and not k.always and k.applies(around)}
     shown = {name: key.shown(settings) for name, key in keys.items() if key.shown}
     return {"model": around["model"], **neutral, **settings, **shown}
+
+
+def has_built_in_model(settings: Settings) -> bool:
+    """Return whether a cell's model is one of ours, as opposed to a user's plug-in."""
+    return settings.get("model", "standard") in MODELS
 
 
 def frame_length(settings: Settings) -> int:

@@ -11,7 +11,7 @@ from typing import Any
 
 from campaigns._cells.metrics import described
 from campaigns._storage.records import FINISHED, Record
-from campaigns.formats import shared_words, without
+from campaigns._values import shared_words, without
 from campaigns.tracking import runs_page, tracking_uri
 from msgamp.metrics import Metric
 

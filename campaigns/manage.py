@@ -23,7 +23,7 @@ from campaigns._screen import aligned
 from campaigns._storage.records import FINISHED, Record
 from campaigns._storage.store import Store, campaign_names
 from campaigns._storage.summary import write_summary
-from campaigns.formats import matching
+from campaigns._values import matching
 from campaigns.tracking import DELETED, REPORTS, TAG
 from campaigns.tracking._mirror import Mirror
 from campaigns.tracking._runs import is_retired, retire

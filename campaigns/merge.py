@@ -9,12 +9,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from campaigns._errors import CampaignError, exit_status
-from campaigns._execution.console import Console
-from campaigns._execution.interrupt import Interrupt
 from campaigns._execution.merging import Merge, sources_of
 from campaigns._keys import parse
 from campaigns._screen import tell_results
 from campaigns._storage.store import Store
+from campaigns._terminal.console import Console
+from campaigns._terminal.interrupt import Interrupt
 from campaigns.tracking import tracking_uri
 from campaigns.tracking._publisher import Publisher
 

@@ -18,16 +18,18 @@ from campaigns._cells import format2
 from campaigns._cells.cell import Cell
 from campaigns._cells.format1 import earlier_forms
 from campaigns._cells.identity import what_changed
-from campaigns._cells.metrics import Listed
+from campaigns._cells.metrics import Listed, described
 from campaigns._errors import ConfigError, chosen, exit_status
+from campaigns._keys import departures, effective
 from campaigns._plugins.attachments import changed_files
 from campaigns._plugins.function import Function
 from campaigns._plugins.session import new_token
 from campaigns._storage.records import FORMAT, Record
 from campaigns._storage.store import Store
-from campaigns.formats import METRICS, departures, described, effective, matching
+from campaigns._values import matching
 from msgamp import Draw, Estimate
 from msgamp.io.recording import as_variables
+from msgamp.metrics import METRICS
 from msgamp.threads import one_thread
 from msgamp.trial import run_trial
 

@@ -152,7 +152,7 @@ def _run(argv: Sequence[str]) -> int:
         print(describe(plan))
         return 0
     from campaigns._execution.campaign import execute
-    from campaigns._execution.console import Console
+    from campaigns._terminal.console import Console
 
     return _report(plan, execute(plan, Console()))
 

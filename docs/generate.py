@@ -13,7 +13,7 @@ import analysis
 import campaigns
 import msgamp
 from campaigns._keys import DEFAULTS, SECTIONS
-from campaigns.formats import show
+from campaigns.results import show
 from msgamp.algorithms import REGISTRY
 from msgamp.metrics import METRICS, Metric
 

@@ -16,7 +16,7 @@ import pandas as pd
 import pyarrow.parquet as pq
 
 from campaigns import CampaignError, ConfigError, tracking
-from campaigns.formats import (
+from campaigns.results import (
     FORMAT,
     KEYS,
     RESULT_COLUMNS,
@@ -25,11 +25,10 @@ from campaigns.formats import (
     described,
     effective,
     read_table,
-    with_counts,
 )
 from campaigns.tracking import TAG, talking_to
 from msgamp import checks
-from msgamp.metrics import Metric
+from msgamp.metrics import Metric, with_counts
 from msgamp.problem import Array
 
 _TAGS = ("status", "stop_reason", "name", "label", "cell", "key", "code", "options", "variant", "command", "error")

@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 
 from campaigns import ConfigError
-from campaigns.formats import (
+from campaigns.results import (
     KEYS,
     MODEL_PREFIX,
     MODEL_SETTINGS,

@@ -15,7 +15,7 @@ from analysis._data.gather import metrics_of
 from analysis._data.grouping import Cell, model, role, rows_of, setting_keys, usable
 from analysis._text import warn
 from campaigns import ConfigError
-from campaigns.formats import chosen, departures, is_value, read_text
+from campaigns.results import chosen, departures, is_value, read_text
 from msgamp import checks
 
 PUBLISHED = Path(__file__).with_name("published.csv")

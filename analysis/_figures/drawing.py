@@ -15,7 +15,8 @@ from analysis._data.grouping import Cell, method_label, role
 from analysis._figures.style import Styles, looks, overridden
 from analysis._text import for_matplotlib
 from campaigns import ConfigError
-from campaigns.formats import KEYS, MEANS, MODEL_PREFIX, OPTION_PREFIX, show
+from campaigns.results import KEYS, MODEL_PREFIX, OPTION_PREFIX, show
+from msgamp.metrics import METRICS
 
 #: Marks the line that sets the row of zeros apart from the logarithmic axis above it.
 ZERO_ROW = "zero row"
@@ -145,7 +146,7 @@ def label_x(ax: Axes, key: str, values: pd.Series, label: str = "") -> None:
     in_decibels = key == "snr" or key.endswith(("_db", "_dbm"))
     if not in_decibels and numbers[-1] >= 16 * numbers[0] > 0:
         ax.set_xscale("log")
-    elif key in MEANS:
+    elif key in METRICS and METRICS[key].kind == "mean":
         ax.set_xlim(0, 1.08 * numbers[-1])
         ax.locator_params(axis="x", nbins=5)  # labels such as 0.0125 would touch
     if not label and len(numbers) <= 7 and (numbers[-1] < 1e4 or ax.get_xscale() != "log"):

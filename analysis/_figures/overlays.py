@@ -16,7 +16,7 @@ from analysis._data.published import read_points
 from analysis._figures.drawing import axes_or_current, point
 from analysis._figures.style import looks
 from analysis._text import for_matplotlib
-from campaigns.formats import chosen, departures
+from campaigns.results import chosen, departures
 from msgamp import theory
 from msgamp.models.scenario import PILOTS
 

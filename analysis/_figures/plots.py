@@ -15,8 +15,9 @@ from analysis._figures.drawing import NothingToDrawError, axes_or_current, draw,
 from analysis._figures.style import Styles
 from analysis._judging.paired import difference
 from analysis._text import for_matplotlib
-from campaigns.formats import KEYS, MEANS, chosen, show
 from campaigns.intervals import mean
+from campaigns.results import KEYS, chosen, show
+from msgamp.metrics import METRICS
 
 
 def label_of(cells: pd.DataFrame, column: str) -> str:
@@ -34,10 +35,12 @@ def _column(cells: pd.DataFrame, kind: str, name: str) -> str:
 
 def _interval(cell: Cell, metric: str) -> Any:
     """The stored interval; for a mean, one from the per-trial table if that is there."""
-    if metric not in MEANS or cell["trials"] < 2:
+    is_mean = metric in METRICS and METRICS[metric].kind == "mean"
+    if not is_mean or cell["trials"] < 2:
         return cell[metric], cell.get(f"{metric}_low"), cell.get(f"{metric}_high")
     try:
-        values = common_trials([cell], [MEANS[metric]])[0][MEANS[metric]]
+        column = METRICS[metric].columns[0]
+        values = common_trials([cell], [column])[0][column]
     except NoTableError:
         return cell[metric], None, None
     around = mean(values)  # of the kept trials, which may be fewer than the mean rests on

@@ -17,7 +17,7 @@ from analysis._figures.plots import label_of, plot_gap, plot_least, plot_metric
 from analysis._figures.traces import plot_convergence, plot_roc
 from analysis._text import for_matplotlib
 from campaigns import ConfigError
-from campaigns.formats import chosen, read_yaml, refusing, show
+from campaigns.results import chosen, read_yaml, refusing, show
 from msgamp import checks
 
 _AXES = ("xlim", "ylim", "xscale", "yscale", "xlabel", "ylabel", "title")

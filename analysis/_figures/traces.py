@@ -14,9 +14,10 @@ from analysis._data.gather import NoTableError, common_trials, with_tables
 from analysis._data.grouping import Cell, curves, role, usable
 from analysis._figures.drawing import axes_or_current, draw, point
 from analysis._figures.style import Styles
-from campaigns.formats import METRICS, chosen, frame_length
 from campaigns.intervals import Interval, Sums, rate, ratio_db
+from campaigns.results import chosen, frame_length
 from campaigns.roc import Histogram
+from msgamp.metrics import METRICS
 from msgamp.problem import ROC_THRESHOLDS, Array
 
 _ROC_POINTS = 120

@@ -20,8 +20,8 @@ from analysis._data.gather import common_trials, with_tables
 from analysis._data.grouping import Cell, View, by_role, model, role, rows_of, usable, views
 from analysis._judging.complexity import NEAR_DB
 from analysis._judging.paired import difference
-from campaigns.formats import departures, show
 from campaigns.intervals import Interval
+from campaigns.results import departures, show
 from msgamp.problem import Array
 
 #: From the least favourable to the most.

@@ -13,8 +13,8 @@ from analysis._data.gather import NoTableError, common_trials, metrics_of, with_
 from analysis._data.grouping import OPTIONAL_COSTS, Cell, model, role, rows_of, usable, views
 from analysis._text import warn
 from campaigns import ConfigError, roc
-from campaigns.formats import chosen, frame_length
 from campaigns.intervals import Interval, paired_difference
+from campaigns.results import chosen, frame_length
 from msgamp.metrics import Metric
 
 

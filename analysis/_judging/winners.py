@@ -11,7 +11,7 @@ import pandas as pd
 from analysis._data.gather import NoTableError, metrics_of
 from analysis._data.grouping import Cell, is_oracle, method_label, model, rows_of, usable, variant, words
 from analysis._judging.paired import comparable, difference
-from campaigns.formats import chosen, departures
+from campaigns.results import chosen, departures
 
 # The first of these that a cell has is what its model is about.
 _MAIN = ("missed_frames", "missed_top_k", "nmse_all_db", "false_alarm")

@@ -14,7 +14,8 @@ from analysis._data.grouping import View, curves, is_oracle, role, rows_of, swep
 from analysis._figures.plots import label_of
 from analysis._figures.requests import Request
 from analysis._judging.winners import main_metric
-from campaigns.formats import METRICS, show
+from campaigns.results import show
+from msgamp.metrics import METRICS
 
 # More can be drawn with `python -m analysis.plot`.
 _MOST_KEYS, _MOST_VIEWS, _MOST_CURVES = 5, 3, 8

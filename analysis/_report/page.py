@@ -22,7 +22,7 @@ from analysis._report.choosing import Drawing
 from analysis._report.contents import Section, sections
 from analysis._tables import numeric_columns, save_table
 from campaigns import ConfigError, tracking
-from campaigns.formats import departures
+from campaigns.results import departures
 from campaigns.tracking import REPORTS, talking_to
 
 # Lists the report's own files, so that the next one replaces those and none of the user's.

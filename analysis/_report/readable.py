@@ -10,8 +10,8 @@ import pandas as pd
 from analysis._data.gather import metrics_of
 from analysis._data.grouping import Cell, rows_of
 from analysis._judging.claims import CLAIMS, VERDICTS
-from campaigns.formats import METRICS, show, without
-from msgamp.metrics import Metric
+from campaigns.results import show, without
+from msgamp.metrics import METRICS, Metric
 
 
 def _number(value: float | None, form: str) -> str:

@@ -24,7 +24,7 @@ from campaigns._keys import (
 )
 from campaigns._plugins.function import Function
 from campaigns._statistics.stopping import StopRule
-from campaigns.formats import show
+from campaigns._values import show
 from msgamp import checks
 from msgamp.algorithms import OPTIONS, PIECES
 from msgamp.keys import settings_of

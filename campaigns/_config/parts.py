@@ -13,13 +13,13 @@ from typing import Any
 
 from campaigns._cells.files import DataFile
 from campaigns._cells.metrics import KINDS, Listed
+from campaigns._columns import is_column
 from campaigns._config.catalogue import PACKAGED, Catalogue
 from campaigns._errors import ConfigError, refusing
 from campaigns._keys import parse
 from campaigns._plugins.attachments import Attachment, listed_paths, named_file
 from campaigns._plugins.function import Function
 from campaigns._plugins.session import new_token
-from campaigns.formats import is_column
 from msgamp import checks
 from msgamp.algorithms import DEMANDING, OPTION_CHECKS, OPTIONS, REGISTRY, Algorithm
 from msgamp.keys import Settings, tidy

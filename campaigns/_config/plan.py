@@ -32,8 +32,8 @@ from campaigns._keys import (
     parse,
 )
 from campaigns._plugins.workspace import Workspace
-from campaigns._storage.shares import Shard
-from campaigns.formats import show
+from campaigns._shards import Shard
+from campaigns._values import show
 from msgamp import host
 from msgamp.algorithms import PIECES, REGISTRY
 

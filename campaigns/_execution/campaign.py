@@ -9,14 +9,14 @@ from pathlib import Path
 
 from campaigns._config.plan import Plan
 from campaigns._errors import CampaignError
-from campaigns._execution.console import Console, Progress
 from campaigns._execution.cores import local_workers, sharing
 from campaigns._execution.driver import Driver
 from campaigns._execution.executors import InProcess
-from campaigns._execution.interrupt import Interrupt
 from campaigns._execution.ray import is_connected, ray_executor
 from campaigns._storage.records import Record
 from campaigns._storage.store import RESULTS, Store
+from campaigns._terminal.console import Console, Progress
+from campaigns._terminal.interrupt import Interrupt
 from campaigns.tracking import tracking_uri
 from campaigns.tracking._publisher import Publisher
 

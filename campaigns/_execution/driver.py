@@ -13,9 +13,7 @@ from campaigns._config.plan import Plan
 from campaigns._errors import CampaignError
 from campaigns._execution.batching import Batcher
 from campaigns._execution.chains import Chains
-from campaigns._execution.console import Console, Progress, abridged
 from campaigns._execution.executors import Executor, Lost
-from campaigns._execution.interrupt import Interrupt
 from campaigns._execution.ledger import Ledger
 from campaigns._execution.matching import match_records, present_files, share_left
 from campaigns._execution.recognition import Recognition
@@ -24,6 +22,8 @@ from campaigns._plugins.attachments import portable
 from campaigns._storage.records import INTERRUPTED, Record
 from campaigns._storage.store import Store
 from campaigns._storage.summary import write_summary
+from campaigns._terminal.console import Console, Progress, abridged
+from campaigns._terminal.interrupt import Interrupt
 
 _SAVE_SECONDS = 2.0
 # A batch whose process dies this often is split into its cells; a lone cell fails at twice as many.
@@ -113,7 +113,12 @@ class Driver:
             note("This campaign has shards, whose trials count only after python -m campaigns.merge.")
         for ledger in ledgers:
             self._warn_of_files(ledger)
-        self._console.begin(self._plan, sum(ledger.stored for ledger in ledgers))
+        for message in self._plan.notes:
+            self._console.note(message)
+        title = f"Campaign {self._plan.campaign}"
+        if self._plan.shard:
+            title += f", shard {self._plan.shard}"
+        self._console.begin(title, len(self._plan.jobs), sum(ledger.stored for ledger in ledgers))
 
     def run(self, executor: Executor) -> Iterator[Progress]:
         """Work until all cells have stopped, the time is up, or a signal comes."""

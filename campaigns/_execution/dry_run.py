@@ -7,13 +7,13 @@ from dataclasses import replace
 
 from campaigns._cells.cell import Cell
 from campaigns._config.plan import Plan
-from campaigns._execution.console import duration
 from campaigns._execution.cores import local_workers, worker_bytes
 from campaigns._execution.matching import match_records
 from campaigns._execution.recognition import Recognition
 from campaigns._execution.worker import Batch, run_batch
 from campaigns._screen import aligned
 from campaigns._storage.store import Store
+from campaigns._terminal.console import duration
 
 _PROBE_SECONDS = 3.0
 # Larger trials are not run, but scaled up from smaller ones.

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Protocol
 
-from campaigns._execution.interrupt import Interrupt
 from campaigns._execution.worker import Batch, Outcome, run_batch
+from campaigns._terminal.interrupt import Interrupt
 
 
 @dataclass(frozen=True)

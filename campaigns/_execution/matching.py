@@ -14,12 +14,12 @@ from campaigns._cells.identity import what_changed
 from campaigns._cells.metrics import Listed
 from campaigns._config.job import Job
 from campaigns._config.plan import Plan
-from campaigns._execution.console import duration
 from campaigns._hashing import digest, file_digest
 from campaigns._plugins.attachments import changed_files
+from campaigns._shards import Shard
 from campaigns._statistics.stopping import StopRule
 from campaigns._storage.records import Record, versions, with_metrics
-from campaigns._storage.shares import Shard
+from campaigns._terminal.console import duration
 
 _OLD_RESULTS = "The old results are kept; accept_code_change=true goes on from them instead."
 

@@ -11,16 +11,16 @@ from typing import Any
 
 from campaigns._errors import CampaignError, ConfigError
 from campaigns._execution.chains import Chains
-from campaigns._execution.console import Console, abridged
 from campaigns._execution.ledger import Ledger
 from campaigns._execution.matching import difference
 from campaigns._execution.versions import Part, Version, versions_by_key
 from campaigns._hashing import digest
+from campaigns._shards import Shard
 from campaigns._storage.files import BatchFile, DamagedError
 from campaigns._storage.records import FINISHED, INTERRUPTED, SKIPPED, Record, with_metrics, with_versions
-from campaigns._storage.shares import Shard
 from campaigns._storage.store import Store
 from campaigns._storage.summary import write_summary
+from campaigns._terminal.console import Console, abridged
 
 
 def sources_of(target: Store, folders: Sequence[Path]) -> list[Store]:

@@ -19,9 +19,9 @@ import psutil
 
 from campaigns._config.plan import Plan
 from campaigns._errors import CampaignError
-from campaigns._execution.console import Console
-from campaigns._execution.interrupt import Interrupt
 from campaigns._execution.ray_tasks import RayExecutor
+from campaigns._terminal.console import Console
+from campaigns._terminal.interrupt import Interrupt
 from campaigns.tracking import first_line
 
 _CONNECT_SECONDS = 5

@@ -10,10 +10,10 @@ from functools import partial
 from typing import Any
 
 from campaigns._errors import CampaignError
-from campaigns._execution.console import duration
 from campaigns._execution.executors import Lost
 from campaigns._execution.worker import Batch, Outcome, run_batch
 from campaigns._plugins.workspace import Workspace
+from campaigns._terminal.console import duration
 from campaigns.tracking import first_line
 
 # Below this a trial's memory is not worth Ray's accounting.

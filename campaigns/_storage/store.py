@@ -19,9 +19,9 @@ from campaigns._cells.format1 import upgrade
 from campaigns._cells.metrics import described
 from campaigns._errors import CampaignError, ConfigError
 from campaigns._keys import parse
+from campaigns._shards import Shard
 from campaigns._storage.files import PARTIAL, SUMS, BatchFile, DamagedError, pieces, remove, write_atomically
 from campaigns._storage.records import FORMAT, INTERRUPTED, RUNNING, Record, with_aliases
-from campaigns._storage.shares import Shard
 from msgamp import checks, host
 
 if TYPE_CHECKING:

@@ -7,18 +7,14 @@ import io
 from collections.abc import Iterable
 from typing import Any
 
+from campaigns._cells.metrics import described
+from campaigns._columns import LEADING_SETTINGS, RESULT_COLUMNS, SETTING_COLUMNS
+from campaigns._keys import effective
 from campaigns._storage.files import write_atomically
 from campaigns._storage.records import Record
 from campaigns._storage.store import Store
-from campaigns.formats import (
-    LEADING_SETTINGS,
-    RESULT_COLUMNS,
-    SETTING_COLUMNS,
-    as_text,
-    described,
-    effective,
-    with_counts,
-)
+from campaigns._values import as_text
+from msgamp.metrics import with_counts
 
 
 def summary_rows(records: Iterable[Record]) -> list[dict[str, Any]]:

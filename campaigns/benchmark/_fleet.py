@@ -17,12 +17,12 @@ import psutil
 
 from campaigns._config.grid import split_overrides
 from campaigns._config.plan import make_plan
-from campaigns._execution.console import Console
 from campaigns._execution.driver import Driver
 from campaigns._execution.executors import Lost
-from campaigns._execution.interrupt import Interrupt
 from campaigns._execution.worker import Batch, Outcome, run_batch
 from campaigns._storage.store import Store
+from campaigns._terminal.console import Console
+from campaigns._terminal.interrupt import Interrupt
 from campaigns.benchmark import Measure
 
 _WORKERS, _SAMPLE = 1000, 200

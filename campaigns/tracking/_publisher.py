@@ -17,10 +17,10 @@ from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
-from campaigns._execution.console import Console
-from campaigns._execution.interrupt import Interrupt
 from campaigns._hashing import digest
 from campaigns._storage.store import Store
+from campaigns._terminal.console import Console
+from campaigns._terminal.interrupt import Interrupt
 from campaigns.tracking import database_file, first_line, shown, tracking_uri
 from campaigns.tracking._sqlite import fingerprint
 

@@ -11,11 +11,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from campaigns._cells.metrics import described
 from campaigns._hashing import digest
 from campaigns._keys import effective
 from campaigns._storage.records import FAILED, FINISHED, FORMAT, INTERRUPTED, RUNNING, SKIPPED, Record
 from campaigns._storage.store import Store
-from campaigns.formats import described
 from campaigns.tracking import SETTING_METRIC, TAG, TRIALS_ARTIFACT, checksum, fetch_table, log_files
 from msgamp.algorithms import REGISTRY
 

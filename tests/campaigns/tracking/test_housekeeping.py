@@ -15,12 +15,12 @@ import analysis
 from campaigns import CampaignError, ConfigError, manage, run_campaign, sync, tracking
 from campaigns._config.grid import split_overrides
 from campaigns._config.plan import make_plan
-from campaigns._execution.console import Console
 from campaigns._execution.driver import Driver
 from campaigns._execution.executors import InProcess
-from campaigns._execution.interrupt import Interrupt
 from campaigns._execution.worker import Batch, run_batch
 from campaigns._storage.store import Store
+from campaigns._terminal.console import Console
+from campaigns._terminal.interrupt import Interrupt
 from campaigns.run import main
 from campaigns.tracking._mirror import Mirror
 from tests.support import TINY, assert_logged, campaign, client_of, runs_of, snapshot, summary, write

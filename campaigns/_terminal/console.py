@@ -7,12 +7,9 @@ import threading
 import time
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from tqdm import tqdm
-
-if TYPE_CHECKING:
-    from campaigns._config.plan import Plan
 
 # Lines come this often at first. After two minutes they thin out, so that the log of a long job stays short.
 _LINE_SECONDS, _BRISK_SECONDS, _LONGEST_SECONDS = 1.8, 120, 600
@@ -73,13 +70,14 @@ class Console:
         except OSError:  # a full disk or a closed pipe must not stop the work
             self._quiet = True
 
-    def begin(self, plan: Plan, stored: int) -> None:
-        for message in plan.notes:
-            self.note(message)
-        if not self._quiet:
-            what = f"Campaign {plan.campaign}" + (f", shard {plan.shard}" if plan.shard else "")
-            cells = f"{len(plan.jobs)} cell{'s' * (len(plan.jobs) > 1)}"
-            self.note(f"{what}: {cells}" + (f", {stored:,} trials already stored" if stored else ""))
+    def begin(self, title: str, cells: int, stored: int) -> None:
+        """Announce a run of so many `cells`, of which `stored` trials exist already."""
+        if self._quiet:
+            return
+        line = f"{title}: {cells} {'cells' if cells > 1 else 'cell'}"
+        if stored:
+            line += f", {stored:,} trials already stored"
+        self.note(line)
 
     def doing(self, text: str, share: float | None = None) -> None:
         """What is going on now, and which share of it is done."""

@@ -1,0 +1,1 @@
+"""The terminal of a running command: progress lines, notes and Ctrl-C."""

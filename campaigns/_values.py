@@ -1,0 +1,74 @@
+"""Settings as text: how values are written, and how typed conditions select cells."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from campaigns._errors import ConfigError
+from campaigns._keys import effective
+from msgamp import checks
+
+# Up to this many settings that all cells share stay in each row of a table.
+_MOST_REPEATED_SETTINGS = 3
+
+
+def show(value: Any) -> str:
+    """Return a setting as one would type it.
+
+    >>> show(4.0), show(0.25), show("frame")
+    ('4', '0.25', 'frame')
+    """
+    return repr(float(value)).removesuffix(".0") if isinstance(value, float) else str(value)
+
+
+def is_value(value: Any, typed: str) -> bool:
+    """Return whether the text that a user `typed` means `value`."""
+    try:
+        return float(value) == float(typed) and (not isinstance(value, str) or value == typed)
+    except (TypeError, ValueError):
+        is_missing = value is None or value != value  # NaN differs from itself
+        return ("null" if is_missing else str(value).lower()) == typed.lower()
+
+
+def as_text(value: Any) -> Any:
+    """Return a value for a CSV file. Text that a spreadsheet would run as a formula gets a leading quote.
+
+    >>> as_text("=A1"), as_text(-3.5)
+    ("'=A1", -3.5)
+    """
+    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
+        return "'" + value
+    return value
+
+
+def shared_words(names: Sequence[str]) -> list[str]:
+    """Return the `key=value` words that all these cells' names have, if there are enough to crowd a table."""
+    if not names:
+        return []
+    settings = [name.split()[1:] for name in names]
+    shared = [word for word in settings[0] if all(word in each for each in settings)]
+    return shared if len(shared) > _MOST_REPEATED_SETTINGS else []
+
+
+def without(words: Sequence[str], name: str) -> str:
+    """Return a cell's name without the given `key=value` words."""
+    return " ".join(word for word in name.split() if word not in words)
+
+
+def matching(cells: Sequence[Mapping[str, Any]], conditions: Sequence[str]) -> list[Mapping[str, Any]]:
+    """Return the cells, each a mapping of its settings, that meet all `key=value,value` conditions."""
+    keys = sorted({key for cell in cells for key in cell})
+    for condition in conditions:
+        key, equals, text = condition.partition("=")
+        if not equals or key not in keys:
+            raise ConfigError(f"expected key=value, not {condition!r}: {checks.suggestion(key, keys)}")
+        wanted = [text] if text.startswith("[") else text.split(",")
+        cells = [cell for cell in cells if _has_any(cell, key, wanted)]
+    return list(cells)
+
+
+def _has_any(settings: Mapping[str, Any], key: str, wanted: Sequence[str]) -> bool:
+    """Return whether the stored or the effective value of `key` is one of the `wanted` ones."""
+    values = (settings.get(key), effective(settings).get(key))
+    return any(is_value(value, typed) for value in values for typed in wanted)

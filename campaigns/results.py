@@ -1,0 +1,73 @@
+"""The interface through which `analysis` reads campaigns.
+
+Together with `campaigns.tracking`, `campaigns.intervals` and `campaigns.roc`, this is all that `analysis` may import
+from `campaigns`. A test enforces that.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from campaigns._cells.format1 import code_of_run
+from campaigns._cells.metrics import described
+from campaigns._columns import MODEL_SETTINGS, RESULT_COLUMNS, SETTING_COLUMNS
+from campaigns._errors import chosen, refusing
+from campaigns._keys import (
+    KEYS,
+    MODEL_PREFIX,
+    OPTION_PREFIX,
+    departures,
+    effective,
+    frame_length,
+    has_built_in_model,
+    is_option,
+    parse,
+    rivals,
+)
+from campaigns._storage.records import FORMAT
+from campaigns._text_files import read_text, read_yaml
+from campaigns._values import as_text, is_value, shared_words, show, without
+
+__all__ = [  # noqa: RUF022 (grouped by subject)
+    # What is stored: its version, its columns, its metrics and its per-trial tables.
+    "FORMAT",
+    "MODEL_SETTINGS",
+    "RESULT_COLUMNS",
+    "SETTING_COLUMNS",
+    "code_of_run",
+    "described",
+    "read_table",
+    # What a cell's settings mean.
+    "KEYS",
+    "MODEL_PREFIX",
+    "OPTION_PREFIX",
+    "departures",
+    "effective",
+    "frame_length",
+    "has_built_in_model",
+    "is_option",
+    "parse",
+    "rivals",
+    # How settings and cells' names are written.
+    "as_text",
+    "is_value",
+    "shared_words",
+    "show",
+    "without",
+    # How users' input is read and refused, so that all commands behave alike.
+    "chosen",
+    "read_text",
+    "read_yaml",
+    "refusing",
+]
+
+
+def read_table(path: Path, columns: Sequence[str]) -> dict[str, Any]:
+    """Return some columns of a per-trial table as arrays."""
+    import pyarrow.parquet as pq  # slow to import
+
+    from campaigns._storage.parquet import to_rows
+
+    return to_rows(pq.read_table(path, columns=list(columns)))
