@@ -5,26 +5,39 @@ residual belief propagation for asynchronous mMTC systems", arXiv:2103.04486, 20
 numbers in this package are that paper's.
 """
 
-from msgamp import _modules
+from msgamp import _released
 from msgamp.algorithms import ALGORITHMS
 from msgamp.algorithms.schedulers import Beliefs
 from msgamp.api import estimate
-from msgamp.models.scenario import Draw, Scenario
+from msgamp.dictionaries import Alternatives, Delays, SeveralPilots
+from msgamp.estimates import Estimate
+from msgamp.models.draw import Draw
+from msgamp.models.scenario import Scenario
 from msgamp.models.waveform import Waveform
-from msgamp.problem import Estimate, Problem
-from msgamp.receiver import Frame, receive
+from msgamp.problem import Dictionary, Problem
+from msgamp.receiver import receive
+from msgamp.streams.frames import Frame
+from msgamp.traffic import AsynchronousTraffic, IndependentTraffic, SynchronousTraffic, Traffic
 
-_modules.keep_released_paths()
+_released.install()
 
 __version__ = "0.1.0"
 __all__ = [
     "ALGORITHMS",
+    "Alternatives",
+    "AsynchronousTraffic",
     "Beliefs",
+    "Delays",
+    "Dictionary",
     "Draw",
     "Estimate",
     "Frame",
+    "IndependentTraffic",
     "Problem",
     "Scenario",
+    "SeveralPilots",
+    "SynchronousTraffic",
+    "Traffic",
     "Waveform",
     "estimate",
     "receive",

@@ -1,26 +1,20 @@
-"""Modules that are found by themselves, and modules that have moved."""
+"""Registration: a new module or class enters itself, and needs no line elsewhere."""
 
 import importlib
 import pkgutil
 import sys
-
-_MOVED = {
-    "models": ("scenario", "traffic"),
-    "algorithms": ("engine", "schedulers", "sparsity", "cost"),
-    "io": ("files", "recording"),
-}
+from typing import Any
 
 
 def import_all(package: str) -> None:
-    """Import each module of a package. They register what they define, so a new one needs no line elsewhere."""
+    """Import each module of a package. The modules register what they define."""
     for module in pkgutil.iter_modules(sys.modules[package].__path__, f"{package}."):
         importlib.import_module(module.name)
 
 
-def keep_released_paths() -> None:
-    """Make the import paths of release 0.1.0 lead to the modules as they lie today."""
-    paths = {name: f"{folder}.{name}" for folder, names in _MOVED.items() for name in names}
-    baselines = ("", ".common", ".covariance", ".genie", ".mmv_amp", ".somp", ".vamp")
-    for old, new in (paths | {f"baselines{name}": f"algorithms{name}" for name in baselines}).items():
-        sys.modules[f"msgamp.{old}"] = importlib.import_module(f"msgamp.{new}")
-    vars(sys.modules["msgamp"]).update({name: sys.modules[f"msgamp.{name}"] for name in (*paths, "baselines")})
+def register(table: dict[str, Any], name: str, cls: type) -> None:
+    """Enter `cls` into a table of classes by name. A user's class must not replace one of ours."""
+    taken_by = table.get(name)
+    if taken_by is not None and taken_by.__module__.startswith("msgamp.") and taken_by.__module__ != cls.__module__:
+        raise ValueError(f"the name {name!r} is taken by msgamp's {taken_by.__name__}: choose another")
+    table[name] = cls

@@ -12,13 +12,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from msgamp import checks
-from msgamp.algorithms import OPTION_CHECKS, REGISTRY
+from msgamp._types import Array, Payload
+from msgamp.algorithms import OPTION_CHECKS, PARTS, REGISTRY
 from msgamp.algorithms.schedulers import Scheduler
 from msgamp.arrays import finite_array, per_device, per_link, signal_arrays
+from msgamp.dictionaries import Delays
+from msgamp.estimates import Estimate
 from msgamp.learning import learn
-from msgamp.models.traffic import KINDS, Traffic
-from msgamp.problem import Array, Estimate, Estimator, Problem, shaped
+from msgamp.problem import Dictionary, Estimator, Problem, shaped
 from msgamp.threads import one_thread
+from msgamp.traffic import Traffic
 
 
 def estimate(
@@ -29,7 +32,7 @@ def estimate(
     *,
     activity: ArrayLike | None = 0.03,
     gain: ArrayLike | None = 1.0,
-    traffic: str = "asynchronous",
+    traffic: str | Traffic = "asynchronous",
     guard: int = 1,
     threshold: float = 0.9,
     support: ArrayLike | None = None,
@@ -39,6 +42,9 @@ def estimate(
     iterations: int | None = None,
     damping: float | str | None = None,
     tolerance: float | None = None,
+    dictionary: Dictionary | None = None,
+    side_info: Payload | None = None,
+    observations: Payload | None = None,
     **options: str | Scheduler | Any,
 ) -> Estimate:
     """Detect the active devices in one window of Y = ΦH + W, and estimate their channels.
@@ -52,7 +58,8 @@ def estimate(
         activity: ρ, a scalar or (N,), or None to learn one value for all devices.
         gain: β: a scalar, (N,), or (N, A) for A access points, or None to learn it. `ep` then learns a mixture
             of gains, and most others one value for all devices.
-        traffic: "asynchronous" (frames of L intervals) or "synchronous" (activity constant over T).
+        traffic: "asynchronous" (frames of L intervals), "synchronous" (activity constant over T), "independent"
+            (each interval is a slot), or an instance of `Traffic`.
         guard: Silent intervals after an asynchronous frame.
         threshold: The activity above which a device is declared active.
         support: The true activity, (N, T), which `genie` and the oracles need.
@@ -62,10 +69,13 @@ def estimate(
         iterations: The most iterations to run. None is the algorithm's default.
         damping: A number in (0, 1], "adaptive", or None for the algorithm's default.
         tolerance: Stop when the relative change (18) falls below this. None is the algorithm's default.
+        dictionary: The atoms that the pilots give rise to, such as `SeveralPilots(4)`. By default, the pilots.
+        side_info: Values by name, which your estimator gets as `problem.side_info`.
+        observations: Further signals by name, which your estimator gets as `problem.observations`.
         **options: `scheduler`, `sparsity` (each a name or a function) and `iteration_unit`.
 
     Returns:
-        An `Estimate`, with `channels`, `activity`, `active`, `score` and `delay`.
+        An `Estimate`, with `channels`, `activity`, `active`, `score`, `delay` and `extras`.
 
     `iterations`, `damping`, `tolerance` and `iteration_unit` are ignored by algorithms without them.
 
@@ -75,77 +85,114 @@ def estimate(
     >>> result.channels.shape, bool((result.active == truth.support).all())
     ((128, 96, 2), True)
     """
-    algorithm = None if callable(algo) else REGISTRY[checks.choice("algo", algo, REGISTRY)]
     estimator = _estimator(algo, {"iterations": iterations, "damping": damping, "tolerance": tolerance}, options)
-    max_delay = checks.whole("max_delay", max_delay)
-    y, pilots = signal_arrays(y, pilots, max_delay)
-    devices, (length, window, _) = pilots.shape[1], y.shape
-    kind, guard = checks.choice("traffic", traffic, KINDS), checks.whole("guard", guard, low=1)
-    if max_delay and kind != "synchronous":
+    # What a user's own structures hold may depend on the units of y, so those then stay as they are.
+    keeps_units = bool(dictionary or side_info or observations)
+    dictionary = _dictionary(dictionary, checks.whole("max_delay", max_delay))
+    y, pilots = signal_arrays(y, pilots, _extra_rows(dictionary, pilots))
+    length, window, _ = y.shape
+    devices = pilots.shape[1] // dictionary.pilots_per_device
+
+    traffic = Traffic.of(traffic, pilot_length=length, window=window, guard=checks.whole("guard", guard, low=1))
+    if max_delay and not traffic.is_constant:
         raise ValueError('max_delay needs traffic="synchronous"')
-    model = Traffic.of(kind, pilot_length=length, window=window, guard=guard)
+
+    # `learn` replaces the values that stand in for the unknown parameters here.
     given = {"noise_var": noise_var, "activity": activity, "gain": gain}
     unknown = [name for name, value in given.items() if value is None]
     activity = per_device("activity", 0.01 if activity is None else activity, devices)
     if "activity" not in unknown:
-        model.check_activity("activity", activity.min(), activity.max())
+        traffic.check_activity("activity", activity.min(), activity.max())
     noise_var = 1.0 if noise_var is None else checks.number("noise_var", noise_var, 0, ends="(]")
+    if access_points is not None:
+        access_points = checks.whole("access_points", access_points, low=1)
+    gain = per_link(1.0 if gain is None else gain, devices, access_points)
 
-    points = None if access_points is None else checks.whole("access_points", access_points, low=1)
-
-    # Units that are powers of two bring any recording into float32's range, and round nothing.
-    y_unit, pilot_unit = _unit(y), _unit(pilots)
+    y_unit = 1.0 if keeps_units else _unit(y)
+    pilot_unit = 1.0 if keeps_units else _unit(pilots)
     channel_unit = y_unit / pilot_unit
     problem = Problem(
         y=_in_units(y, y_unit),
         pilots=_in_units(pilots, pilot_unit),
         noise_var=noise_var / y_unit**2,
         activity=activity,
-        gain=per_link(1.0 if gain is None else gain, devices, points) / channel_unit**2,
-        traffic=model,
+        gain=gain / channel_unit**2,
+        traffic=traffic,
+        dictionary=dictionary,
+        side_info=dict(side_info or {}),
+        observations=dict(observations or {}),
         threshold=checks.number("threshold", threshold, 0, 1, "()"),
         support=None if support is None else _support(support, devices, window),
-        max_delay=max_delay,
-        delays=None if delays is None else shaped("delays", delays, (devices,), np.int64),
+        truth={} if delays is None else {"atom": shaped("delays", delays, (devices,), np.int64)},
     )
-    if y.shape[2] % problem.access_points:
-        raise ValueError(f"y has {y.shape[2]} columns, which {problem.access_points} access points cannot share")
-    if algorithm:
-        algorithm.check_takes(str(algo), problem.traits)
+    result = _solve(algo, estimator, problem, unknown)
+    return _in_users_units(result, y_unit, channel_unit).replace(threshold=problem.threshold)
+
+
+def _solve(algo: str | Estimator, estimator: Estimator, problem: Problem, unknown: list[str]) -> Estimate:
+    """Check that the algorithm can take the problem, and run it."""
+    columns = problem.y.shape[2]
+    if columns % problem.access_points:
+        raise ValueError(f"y has {columns} columns, which {problem.access_points} access points cannot share")
+    learns: tuple[str, ...] = ()
+    if not callable(algo):
+        algorithm = REGISTRY[checks.choice("algo", algo, REGISTRY)]
+        algorithm.check_takes(algo, problem.traits)
+        learns = algorithm.learns
     with one_thread():
-        result = learn(estimator, problem.above_rounding(), unknown, algorithm.learns if algorithm else ())
+        result = learn(estimator, problem.above_rounding(), unknown, learns)
     if "gain" not in unknown:
         _check_gain(problem, result.learned.get("noise_var", problem.noise_var))
-    units = {"noise_var": y_unit**2, "activity": 1.0, "gain": channel_unit**2}
-    return result.replace(
-        channels=result.channels if channel_unit == 1 else result.channels * channel_unit,
-        threshold=problem.threshold,
-        learned={name: value * units[name] for name, value in result.learned.items()},
-    )
+    return result
+
+
+def _dictionary(given: Dictionary | None, max_delay: int) -> Dictionary:
+    """Return the dictionary that the arguments `dictionary` and `max_delay` stand for."""
+    if given is None:
+        return Delays(max_delay) if max_delay else Dictionary()
+    if not isinstance(given, Dictionary):
+        raise ValueError(f"dictionary must be an instance such as msgamp.SeveralPilots(4), not {given!r}")
+    if max_delay:
+        raise ValueError("give max_delay or dictionary, not both")
+    return given
+
+
+def _extra_rows(dictionary: Dictionary, pilots: ArrayLike) -> int:
+    """Return how many more rows y has than the pilots."""
+    shape = np.shape(finite_array("pilots", pilots)) if not isinstance(pilots, np.ndarray) else pilots.shape
+    if len(shape) != 2:  # `signal_arrays` reports this
+        return 0
+    length, columns = shape
+    devices, rest = divmod(columns, dictionary.pilots_per_device)
+    if rest:
+        raise ValueError(f"pilots has {columns} columns, which is not {dictionary.pilots_per_device} for each device")
+    return dictionary.rows(length, devices) - length
 
 
 def _estimator(algo: str | Estimator, common: dict[str, Any], options: dict[str, Any]) -> Estimator:
+    """Return the algorithm as a function of the problem alone, with its options checked."""
     if callable(algo):
         return partial(algo, **{**_taken_by(algo, common), **options})
     name = checks.choice("algo", algo, REGISTRY)
-    algorithm, checked = REGISTRY[name], {}
+    algorithm = REGISTRY[name]
+    checked = {}
     for key, value in {**common, **options}.items():
         if key not in OPTION_CHECKS and key not in algorithm.defaults:
             raise TypeError(f"unknown option {key!r}: {checks.suggestion(key, OPTION_CHECKS)}")
         if value is None:
             continue
-        is_part = key in ("scheduler", "sparsity")
-        checked[key] = (
-            value if key not in OPTION_CHECKS or (is_part and callable(value)) else OPTION_CHECKS[key](key, value)
-        )
-        if is_part and key not in algorithm.defaults and checked[key] != algorithm.fixed.get(key):
+        is_users_part = key in PARTS and callable(value)
+        if key in OPTION_CHECKS and not is_users_part:
+            value = OPTION_CHECKS[key](key, value)
+        if key in PARTS and key not in algorithm.defaults and value != algorithm.fixed.get(key):
             takers = ", ".join(other for other, entry in REGISTRY.items() if key in entry.defaults)
             raise ValueError(f"{key} does not apply to algo={name}, only to {takers}")
+        checked[key] = value
     return algorithm.bind(algorithm.arguments(name, checked))
 
 
 def _taken_by(function: Estimator, common: dict[str, Any]) -> dict[str, Any]:
-    """What a user's function gets of the common options: those given, and ours where it has no default."""
+    """Return the common options for a user's function: those that are given, and ours where it has no default."""
     parameters = inspect.signature(function).parameters
     required = {name for name, parameter in parameters.items() if parameter.default is parameter.empty}
     ours = {"iterations": 10, "tolerance": 1e-4, "rng": np.random.default_rng(0)}
@@ -154,14 +201,15 @@ def _taken_by(function: Estimator, common: dict[str, Any]) -> dict[str, Any]:
 
 
 def _check_gain(problem: Problem, noise_var: float) -> None:
-    """Warn of a gain that cannot be in y's units: it would give no detections, and no sign of why."""
-    signal = problem.power - noise_var
-    if signal <= 10 * noise_var:
+    """Warn of a gain that cannot be in y's units. It would give no detections, and no sign of why."""
+    signal_power = problem.power - noise_var
+    if signal_power <= 10 * noise_var:
         return
-    usual = float(np.vdot(problem.pilots, problem.pilots).real) / problem.pilots.size
-    too_high, too_low = signal < 1e-5 * usual * problem.gain.min(), signal > 100 * usual * problem.gain.sum()
-    if too_high or too_low:
-        warnings.warn("gain does not fit the power of y: give it in y's units, or as None to learn it", stacklevel=3)
+    pilot_power = float(np.vdot(problem.pilots, problem.pilots).real) / problem.pilots.size
+    is_too_high = signal_power < 1e-5 * pilot_power * problem.gain.min()
+    is_too_low = signal_power > 100 * pilot_power * problem.gain.sum()
+    if is_too_high or is_too_low:
+        warnings.warn("gain does not fit the power of y: give it in y's units, or as None to learn it", stacklevel=4)
 
 
 def _support(support: ArrayLike, devices: int, window: int) -> Array:
@@ -171,15 +219,29 @@ def _support(support: ArrayLike, devices: int, window: int) -> Array:
     return array.astype(bool)
 
 
+def _unit(array: Array) -> float:
+    """Return a power of two near the largest entry, or 1 if that is moderate already.
+
+    Such a unit brings any recording into the range of float32, and rounds nothing.
+    """
+    if array.dtype.kind in "fc":  # the mean power settles the usual case at a tenth of the cost
+        mean_power = np.vdot(array, array).real / array.size
+        if 1e-5 < mean_power < 1e3:
+            return 1.0
+    _, exponent = math.frexp(float(np.abs(array).max()))
+    return 1.0 if abs(exponent) < 10 else 2.0**exponent
+
+
 def _in_units(array: Array, unit: float) -> Array:
     return np.ascontiguousarray(array if unit == 1 else array / np.float64(unit), np.complex64)
 
 
-def _unit(array: Array) -> float:
-    """A power of two near the largest entry, or 1 if that is moderate already."""
-    if (
-        array.dtype.kind in "fc" and 1e-5 < np.vdot(array, array).real / array.size < 1e3
-    ):  # the usual case, at a tenth of the cost
-        return 1.0
-    exponent = math.frexp(float(np.abs(array).max()))[1]
-    return 1.0 if abs(exponent) < 10 else 2.0**exponent
+def _in_users_units(result: Estimate, y_unit: float, channel_unit: float) -> Estimate:
+    """Return `result` with its channels and learned values scaled back to the units of the user's arrays."""
+    if y_unit == 1 and channel_unit == 1:
+        return result
+    units = {"noise_var": y_unit**2, "gain": channel_unit**2}
+    return result.replace(
+        channels=None if result.channels is None else result.channels * channel_unit,
+        learned={name: value * units.get(name, 1.0) for name, value in result.learned.items()},
+    )

@@ -1,18 +1,32 @@
-"""Copies for users' functions, so that in-place NumPy such as `r = problem.y; r -= ...` changes nothing else."""
+"""What users' functions get in place of our own objects: copies that they may write to, and no way to the truth."""
 
 from __future__ import annotations
 
 import copy
 import dataclasses
+import itertools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
+from msgamp._types import Array
+from msgamp.problem import Observer, Problem, ignore, shaped
+
 Value = TypeVar("Value")
+
+_IMMUTABLE = (type(None), bool, int, float, complex, str, np.generic)
+# The observers of the estimators that are running. An estimator's problem holds only the number of its observer.
+_observers: dict[int, Observer] = {}
+_observer_numbers = itertools.count()
 
 
 def private_copy(value: Value) -> Value:
-    """Return `value` with a writable copy of each array in it, at any depth of dataclasses, dicts, lists and tuples.
+    """Return a deep copy of `value` whose arrays are writable. Functions are not copied.
+
+    In-place NumPy such as `r = problem.y; r -= ...` then changes nothing else.
 
     >>> original = {"y": np.zeros(2)}
     >>> private_copy(original)["y"] += 1
@@ -20,7 +34,9 @@ def private_copy(value: Value) -> Value:
     {'y': array([0., 0.])}
     """
     copied: Any = value
-    if isinstance(copied, np.ndarray):
+    if isinstance(copied, _IMMUTABLE) or (callable(copied) and not dataclasses.is_dataclass(copied)):
+        return value
+    if isinstance(copied, np.ndarray) and not copied.dtype.hasobject:
         copied = copied.copy(order="K")
     elif type(copied) is dict:
         copied = {name: private_copy(item) for name, item in copied.items()}
@@ -29,10 +45,43 @@ def private_copy(value: Value) -> Value:
     elif dataclasses.is_dataclass(value) and not isinstance(value, type) and hasattr(value, "__dict__"):
         copied = copy.copy(value)
         vars(copied).update(private_copy(vars(value)))
+    else:
+        copied = copy.deepcopy(value)
     return copied
 
 
 def is_built_in(function: Any) -> bool:
-    """Whether `function`, or the function of a partial, is one of ours. Those never write to their arguments."""
+    """Return whether `function`, or the function of a partial, is ours. Ours never write to their arguments."""
     function = getattr(function, "func", function)
     return str(getattr(function, "__module__", "")).startswith("msgamp.")
+
+
+@contextmanager
+def private_problem(problem: Problem) -> Iterator[Problem]:
+    """Give a private copy of `problem` for a user's estimator.
+
+    The real observer holds the true channels, and asks only for the rows of the active devices. So the copy's
+    observer holds no reference to it, and asks for the rows of all devices.
+    """
+    if problem.observe is ignore:
+        yield private_copy(problem)
+        return
+    number = next(_observer_numbers)
+    devices, _, window, antennas = problem.shape
+    _observers[number] = problem.observe
+    try:
+        yield private_copy(dataclasses.replace(problem, observe=partial(_relay, number, (devices, window, antennas))))
+    finally:
+        del _observers[number]
+
+
+def _relay(
+    number: int, shape: tuple[int, int, int], rows: Callable[[Array], Array], node_updates: int, flops: float
+) -> None:
+    """Pass on an iteration of a user's estimator to the observer `number`."""
+
+    def some_rows(devices: Array) -> Array:
+        all_rows = shaped("an estimator's rows given to observe", rows(np.arange(shape[0])), shape, np.complex64)
+        return all_rows[devices]
+
+    _observers.get(number, ignore)(some_rows, node_updates, flops)

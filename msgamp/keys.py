@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from msgamp import checks
 
@@ -14,23 +14,30 @@ Settings = Mapping[str, Any]
 Parser = Callable[[str, Any], Any]
 
 
+class Condition(NamedTuple):
+    """When a key has an effect: in words for messages, and as a test of the other keys' values."""
+
+    words: str
+    holds: Callable[[Settings], Any]
+
+
 @dataclasses.dataclass(frozen=True)
 class Key:
-    """What parsing, --help, a cell's identity, MLflow, axis labels and the manual know of a key.
+    """A configuration key: all that parsing, --help, a cell's identity, MLflow, figures and the manual know of it.
 
     Attributes:
         default: Its value unless one is given. If that is None, the key also takes null.
-        parse: A function of (name, value) that normalises a value or raises ValueError.
+        parse: A function of (name, value) that returns the value's normal form, or raises ValueError.
         help: One line for users.
-        label: For an axis.
-        always: Whether it is part of a cell's identity even at its default. Only the keys of release 0.1.0 are:
-            a later key's default must be neutral, that is change no result, so that stored cells stay what they are.
-        needs: When it has an effect: in words, and as a test of the other values.
-        derive: The value that null stands for, from the other values.
-        shown: The value that results show, where other keys decide it.
-        load: The field's value, from the settings, if it is not the key's own.
+        label: Its name on an axis.
+        always: Whether it is part of a cell's identity even at its default. Only the keys of the first release are.
+            The default of a later key must be neutral, that is change no result, so that stored cells stay valid.
+        needs: The `Condition` under which it has an effect, if there is one.
+        derive: A function of the other values that returns the value for which null stands.
+        shown: A function of the settings that returns the value which results show, if other keys may decide it.
+        load: A function of the settings that returns the field's value, if that differs from the key's.
         excludes: The keys that it replaces. One command line or file cannot give both.
-        reads: For a key whose value may name a file, a function of (file, the other values) that gives its array.
+        reads: For a key whose value may name a file, a function of (file, the other values) that returns its array.
         sweeps: Whether it may take several values.
     """
 
@@ -53,21 +60,27 @@ class Key:
         return getattr(self.parse, "func", None) is checks.whole
 
     def is_neutral(self, value: Any) -> bool:
-        """Whether `value` is left out of a cell's identity."""
+        """Return whether `value` is left out of a cell's identity."""
         return value is None or (value == self.default and not self.always)
 
     def applies(self, values: Settings) -> bool:
-        return self.needs is None or bool(self.needs[1](values))
+        """Return whether the key has an effect, given the other keys' values."""
+        if self.needs is None:
+            return True
+        _, holds = self.needs
+        return bool(holds(values))
 
     def normal(self, name: str, value: Any) -> Any:
-        """The normal form of a value."""
-        return None if value is None and self.default is None else tidy(name, self.parse(name, tidy(name, value)))
+        """Return the normal form of a value, or raise ValueError."""
+        if value is None and self.default is None:
+            return None
+        return tidy(name, self.parse(name, tidy(name, value)))
 
 
 def key(default: Any, parse: Parser, help: str, *, name: str = "", field: Any = ..., **more: Any) -> Any:
-    """A dataclass field that is also a key; see `Key`.
+    """Return a dataclass field that is also a key; see `Key` for the arguments.
 
-    `name` is the key's if it is not the field's, and `field` is the field's default if it is not the key's.
+    `name` is the key's name if it differs from the field's. `field` is the field's default if it differs from the key's.
 
     >>> @dataclasses.dataclass
     ... class Room:
@@ -80,76 +93,104 @@ def key(default: Any, parse: Parser, help: str, *, name: str = "", field: Any = 
 
 
 def whole(low: float, high: float = 1e12) -> Parser:
+    """Return the parser of a whole number from `low` to `high`."""
     return partial(checks.whole, low=low, high=high)
 
 
 def number(low: float, high: float, ends: str = "[]") -> Parser:
+    """Return the parser of a number from `low` to `high`. `ends` says which bounds are allowed, as in "(]"."""
     return partial(checks.number, low=low, high=high, ends=ends)
 
 
 def one_of(known: Iterable[str]) -> Parser:
+    """Return the parser of a choice among the `known` names."""
     return partial(checks.choice, known=known)
 
 
 def flag(name: str, value: Any) -> bool:
+    """Parse true or false."""
     return checks.choice(name, str(value), ["true", "false", "yes", "no", "1", "0"]) in ("true", "yes", "1")
 
 
 def tidy(name: str, value: Any) -> Any:
-    """A float without the error that arithmetic leaves in its last digits, so that 0.1 * 3 is the cell of 0.3.
+    """Return a float without the rounding error in its last digits, so that 0.1 * 3 and 0.3 are the same cell.
 
     >>> tidy("snr", 0.1 * 3), tidy("snr", 0.1 * 3 - 0.3), tidy("rho", 1 / 3), tidy("tolerance", 1e-20)
     (0.3, 0.0, 0.3333333333333333, 1e-20)
     """
     if not isinstance(value, float):
         return value
-    in_decibels = name == "snr" or name.endswith(("_db", "_dbm"))
-    short = round(value, 9) if in_decibels else float(f"{value:.9g}")
-    near = abs(short - value) <= 1e-12 * (max(abs(value), 1) if in_decibels else abs(value))
-    return short + 0.0 if near else value  # −0.0 is 0.0
+    if name == "snr" or name.endswith(("_db", "_dbm")):  # decibels have an absolute precision
+        rounded = round(value, 9)
+        scale = max(abs(value), 1)
+    else:
+        rounded = float(f"{value:.9g}")
+        scale = abs(value)
+    if abs(rounded - value) <= 1e-12 * scale:
+        return rounded + 0.0  # turns −0.0 into 0.0
+    return value
 
 
 @cache
-def _fields(cls: Any) -> dict[str, dataclasses.Field[Any]]:
-    return {each.metadata["name"] or each.name: each for each in dataclasses.fields(cls) if each.metadata}
+def key_fields(cls: Any) -> dict[str, dataclasses.Field[Any]]:
+    """Return those fields of a dataclass that are keys, by the keys' names.
+
+    A field stays a key if a subclass declares it again with a plain default.
+    """
+    found = {}
+    for ancestor in reversed(cls.__mro__):
+        if dataclasses.is_dataclass(ancestor):
+            for each in dataclasses.fields(ancestor):
+                if "key" in each.metadata:
+                    found[each.metadata["name"] or each.name] = each
+    return found
 
 
 def keys_of(cls: type) -> dict[str, Key]:
-    """The keys among a dataclass's fields, by name."""
-    return {name: each.metadata["key"] for name, each in _fields(cls).items()}
+    """Return the keys among a dataclass's fields, by name."""
+    return {name: each.metadata["key"] for name, each in key_fields(cls).items()}
 
 
 def settings_of(keys: Mapping[str, Key], given: Settings) -> dict[str, Any]:
-    """The normal values of `keys`, without those that are neutral or have no effect."""
+    """Return the normal values of `keys`, without those that are neutral or have no effect."""
     values = {name: each.normal(name, given.get(name, each.default)) for name, each in keys.items()}
     for name, each in keys.items():
         if values[name] is None and each.derive:
             values[name] = each.derive(values)
-    around = {**given, **values}
-    return {name: v for name, v in values.items() if keys[name].applies(around) and not keys[name].is_neutral(v)}
+
+    context = {**given, **values}
+    settings = {}
+    for name, value in values.items():
+        if keys[name].applies(context) and not keys[name].is_neutral(value):
+            settings[name] = value
+    return settings
 
 
 def build(cls: Any, settings: Settings, **others: Any) -> Any:
-    """An instance of a dataclass, from the settings of its keys and the `others` of its fields."""
-    for name, each in _fields(cls).items():
+    """Return an instance of a dataclass, from the settings of its keys and the values of its `others` fields."""
+    arguments = dict(others)
+    for name, each in key_fields(cls).items():
         if name in settings:
             load = each.metadata["key"].load
-            others[each.name] = load(settings) if load else settings[name]
-    return cls(**others)
+            arguments[each.name] = load(settings) if load else settings[name]
+    return cls(**arguments)
 
 
 def check_later_keys(instance: Any) -> None:
-    """Hold a dataclass that was made in Python to the rules of its keys. Those of release 0.1.0 were never held so.
+    """Check a dataclass that was created in Python against the rules of its keys, and raise ValueError if it fails.
 
-    A count that is written as a float, such as 1e3, becomes an integer.
+    The keys of the first release are exempt, because that release did not check them. A count that is written as a
+    float, such as 1e3, becomes an integer.
     """
     cls: Any = type(instance)
-    fields = _fields(cls)
+    fields = key_fields(cls)
     values = {name: getattr(instance, each.name) for name, each in fields.items()}
     for name, each in keys_of(cls).items():
-        if each.counts and isinstance(values[name], float) and values[name].is_integer():
-            object.__setattr__(instance, fields[name].name, int(values[name]))
-        if not each.always and not each.derive and not each.is_neutral(values[name]):
-            each.parse(name, values[name])
-            if each.needs and not each.applies(values):
-                raise ValueError(f"{name} needs {each.needs[0]}")
+        value = values[name]
+        if each.counts and isinstance(value, float) and value.is_integer():
+            object.__setattr__(instance, fields[name].name, int(value))
+        if each.always or each.derive or each.is_neutral(value):
+            continue
+        each.parse(name, value)
+        if each.needs and not each.applies(values):
+            raise ValueError(f"{name} needs {each.needs[0]}")

@@ -1,4 +1,4 @@
-"""What an estimator is given, and what it gives back."""
+"""What an estimator is given: a `Problem`, and the `Dictionary` that says how its signal is composed."""
 
 from __future__ import annotations
 
@@ -6,64 +6,133 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-if TYPE_CHECKING:
-    from msgamp.models.traffic import Traffic
-
-Array = NDArray[Any]
+from msgamp._types import Array, Payload
+from msgamp.estimates import Estimate
+from msgamp.traffic import Traffic
 
 #: The thresholds at which every trial also counts its misses and false alarms.
 ROC_THRESHOLDS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.97, 0.99, 0.997, 0.999)
 
+#: A function of a `Problem` and keyword options.
+Estimator = Callable[..., Estimate]
+
 #: Called after each iteration with `rows`, the node updates so far and the flops so far.
-#: `rows(devices)` gives the present channel estimates of those devices, (len(devices), T, M).
+#: `rows(devices)` returns the present channel estimates of those devices, (len(devices), T, M).
 Observer = Callable[[Callable[[Array], Array], int, float], None]
 
 
 def ignore(rows: Callable[[Array], Array], node_updates: int, flops: float) -> None:
-    """The observer of a problem that nobody traces."""
+    """Do nothing. This is the observer of a problem whose convergence is not traced."""
+
+
+class Transmission(NamedTuple):
+    """The noiseless signal (rows of y, T, M), and the draw's `truth` that goes with it."""
+
+    signal: Array
+    truth: Payload
 
 
 @dataclass(frozen=True)
-class Imperfections:
-    """How far a waveform's frames may be off, to either side; None if that is not known.
+class Dictionary:
+    """The atoms of a model, and how results for each atom become results for each device.
 
-    Attributes:
-        frequency_offset: In turns of phase over a frame.
-        fractional_delay: In samples.
-        frames: The truth, as `msgamp.models.bursts.Bursts`. Only oracles get it.
+    An *atom* is one of the signals that a device may send, as the receiver sees it: for example its pilot at one
+    delay. The algorithms work on atoms alone, and the model supplies the dictionary. In this base class, each
+    device has one atom, which is its pilot. For several, see `Alternatives`.
     """
 
-    frequency_offset: float | None = 0.0
-    fractional_delay: float | None = 0.0
-    frames: Any = None
+    #: What an algorithm must be able to take; see `Algorithm.takes`.
+    traits: ClassVar[frozenset[str]] = frozenset({"pilots"})
+
+    @property
+    def atoms_per_device(self) -> int:
+        """S. The atoms of device n have the numbers nS … nS + S − 1, and at most one of them is active."""
+        return 1
+
+    @property
+    def pilots_per_device(self) -> int:
+        """The number of consecutive columns of `pilots` that belong to each device."""
+        return 1
+
+    def atoms(self, pilots: Array) -> Array:
+        """Return all atoms as the columns of a matrix, (rows of y, N·S)."""
+        return pilots
+
+    def rows(self, pilot_length: int, devices: int) -> int:
+        """Return the length of an atom, which is the number of rows of y."""
+        return pilot_length
+
+    def draw_truth(self, generator: Callable[[str], np.random.Generator], devices: int) -> dict[str, Any]:
+        """Return what a draw's `truth` must hold to say which atoms are sent. `generator` is `Draw.generator`."""
+        return {}
+
+    def transmit(self, pilots: Array, senders: Array, channels: Array, truth: Payload) -> Transmission:
+        """Return the signal that the K `senders` give through their `channels` (K, T, M)."""
+        count, window, antennas = channels.shape
+        signal = self.sent_atoms(pilots, senders, truth) @ channels.reshape(count, window * antennas)
+        return Transmission(signal.reshape(-1, window, antennas), truth)
+
+    def sent_atoms(self, pilots: Array, senders: Array, truth: Payload) -> Array:
+        """Return the atom that each of the K `senders` uses, (rows of y, K)."""
+        return pilots[:, senders]
+
+    def estimated_atoms(self, pilots: Array, estimate: Estimate) -> Array:
+        """Return the atom that `estimate` holds likeliest for each device, (rows of y, N)."""
+        return pilots
+
+    def has_right_atom(self, estimate: Estimate, senders: Array, truth: Payload) -> Array:
+        """Return for each of the K `senders` whether `estimate` chose the atom that it sent."""
+        return np.ones(len(senders), bool)
+
+    def prior_log_odds(self, activity: Array) -> Array:
+        """Return the log-odds of each entry of `activity` against the silence of its device."""
+        return np.log(activity / (1 - activity))
+
+    def solve(self, estimator: Estimator, problem: Problem, combine: np.ufunc = np.logaddexp) -> Estimate:
+        """Run an estimator that works on atoms, and return its results for each device.
+
+        `combine` makes a device's score of the scores of its atoms: logaddexp suits log-odds, and maximum powers.
+        """
+        return estimator(problem)
+
+    def solve_on_true_atoms(self, estimator: Estimator, problem: Problem) -> Estimate:
+        """Do as `solve` for an oracle, which needs only those atoms that were sent."""
+        return self.solve(estimator, problem)
+
+    def completed(self, estimate: Estimate, problem: Problem) -> Estimate:
+        """Return `estimate` with whatever this model's metrics need and an estimator may leave out."""
+        return estimate
+
+    def as_recorded(self, y: Array) -> Array:
+        """Return y in the layout of a recording of this model."""
+        return y
 
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
-    """One window of Y = ΦH + W, equation (2), and what the receiver believes about it.
+    """One window of Y = ΦH + W, equation (2), and what the receiver knows about it.
 
     Attributes:
-        y: Received signal, (L, T, M) complex64. With delays it has L + D rows, and with A access points A·M
-            columns, those of one access point together.
+        y: The received signal, (L, T, M) complex64. With delays it has L + D rows, and as a waveform one row.
+            With A access points it has A·M columns, those of one access point together.
         pilots: Φ, (L, N) complex64.
         noise_var: σ².
         activity: ρ, each device's probability of being active in a symbol interval, (N,).
         gain: β, each device's mean channel power, (N,); with several access points, (N, A).
-        traffic: How activity is tied together over time.
+        traffic: The traffic model, with the prior of the activity.
+        dictionary: The atoms that the pilots give rise to.
+        side_info: Whatever else the model tells the receiver, by name.
+        observations: Further received signals, by name. They have noise of the same variance as y.
         threshold: The activity above which a device is declared active.
         support: The true activity ξ, (N, T) bool. Only oracles get it.
-        observe: An iterative estimator calls this after each iteration, to be traced.
+        truth: The draw's `truth`. Only oracles get it; for all other receivers it is empty.
+        observe: An iterative estimator calls this after each iteration, to have its convergence traced.
         scored: Whether anyone will read the estimate's `score`. If not, an estimator may save the memory.
         unknown: Those of "noise_var", "activity" and "gain" that are only a guess, common to all devices.
-        max_delay: D. Each pilot arrives 0 … D samples late.
-        delays: The true delays, (N,). Only oracles get them.
-        siblings: So many neighbouring columns of `pilots` are one device's, of which at most one is active.
-        waveform: Under `model=waveform`, what is known of its imperfections. y is then (1, T, M).
 
     >>> from msgamp import Scenario
     >>> problem = Scenario().draw().problem(snr=10)
@@ -77,76 +146,44 @@ class Problem:
     activity: Array
     gain: Array
     traffic: Traffic
+    dictionary: Dictionary = field(default_factory=Dictionary)
+    side_info: Payload = field(default_factory=dict)
+    observations: Payload = field(default_factory=dict)
     threshold: float = 0.9
     support: Array | None = None
+    truth: Payload = field(default_factory=dict)
     observe: Observer = ignore
     scored: bool = True
     unknown: tuple[str, ...] = ()
-    max_delay: int = 0
-    delays: Array | None = None
-    siblings: int = 1
-    waveform: Imperfections | None = None
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
         """(N, L, T, M): the number of devices, and the shape of y."""
         length, window, antennas = self.y.shape
-        return self.pilots.shape[1], length, window, antennas
+        devices = self.pilots.shape[1] // self.dictionary.pilots_per_device
+        return devices, length, window, antennas
 
     @property
     def access_points(self) -> int:
+        """A, the number of access points."""
         return 1 if self.gain.ndim == 1 else self.gain.shape[1]
 
     @property
     def traits(self) -> set[str]:
         """What an algorithm must be able to take; see `Scenario.traits`."""
-        present = {
-            "pilots": not self.waveform,
-            "waveform": self.waveform,
-            "delays": self.max_delay,
-            "access_points": self.access_points > 1,
-        }
-        return {trait for trait, is_so in present.items() if is_so}
-
-    def as_atoms(self) -> Problem:
-        """The problem without delays whose "devices" are the atoms: device n at delay d is number n (D + 1) + d."""
-        if not self.max_delay:
-            return self
-        count, devices = self.max_delay + 1, np.arange(self.pilots.shape[1])
-        support = None
-        if self.support is not None:
-            if self.delays is None:
-                raise ValueError("an oracle needs the true delays too: pass delays=, an (N,) array")
-            support = self.support.repeat(count, axis=0) & (self.delays[:, None] == np.arange(count)).reshape(-1, 1)
-
-        def observe(rows: Callable[[Array], Array], node_updates: int, flops: float) -> None:
-            def summed(some: Array) -> Array:
-                return sum((rows(some * count + delay) for delay in range(1, count)), rows(some * count))
-
-            self.observe(summed, node_updates, flops)
-
-        return replace(
-            self,
-            pilots=delayed(self.pilots.repeat(count, axis=1), np.tile(np.arange(count), len(devices)), self.max_delay),
-            activity=self.activity.repeat(count) / count,
-            gain=self.gain.repeat(count, axis=0),
-            support=support,
-            observe=observe,
-            scored=True,  # the scores choose the delay
-            max_delay=0,
-            delays=None,
-            siblings=count,
-        )
+        traits = set(self.dictionary.traits)
+        if self.access_points > 1:
+            traits.add("access_points")
+        return traits
 
     @property
     def prior_log_odds(self) -> Array:
-        """Of each column being active, against its device being silent, (N,)."""
-        activity = np.asarray(self.activity, np.float64)
-        return np.log(activity / (1 - self.siblings * activity))
+        """The log-odds of each device being active, ln(ρ / (1 − ρ)), (N,)."""
+        return self.dictionary.prior_log_odds(np.asarray(self.activity, np.float64))
 
     @property
     def pilot_energies(self) -> Array:
-        """‖φ_n‖², (N,)."""
+        """‖φ‖² of each column of `pilots`."""
         return (self.pilots.real**2 + self.pilots.imag**2).sum(axis=0, dtype=np.float64)
 
     @cached_property
@@ -156,106 +193,24 @@ class Problem:
 
     @property
     def rounding_noise(self) -> float:
-        """The least σ² that float32 arithmetic on y can honour: 110 dB below the signal."""
+        """The least σ² that float32 arithmetic on y can resolve: 110 dB below the signal."""
         return 1e-11 * (self.power or 1e-9)
 
     def above_rounding(self) -> Problem:
-        """This problem, with σ² raised to `rounding_noise` if it is below."""
-        return self if self.noise_var >= self.rounding_noise else replace(self, noise_var=self.rounding_noise)
+        """Return this problem, with σ² raised to `rounding_noise` if it is below that."""
+        if self.noise_var >= self.rounding_noise:
+            return self
+        return replace(self, noise_var=self.rounding_noise)
 
     def true_support(self) -> Array:
-        """The true activity, for an estimator that cannot work without it."""
+        """Return the true activity, or raise ValueError if this is not an oracle's problem."""
         if self.support is None:
             raise ValueError("an oracle needs the true activity: pass support=, an (N, T) array of booleans")
         return self.support
 
 
-def delayed(pilots: Array, delays: Array, max_delay: int) -> Array:
-    """Each column of `pilots` (L, K), late by its delay: (L + D, K).
-
-    >>> delayed(np.array([[1, 3], [2, 4]]), np.array([0, 1]), max_delay=1).tolist()
-    [[1, 0], [2, 3], [0, 4]]
-    """
-    length, count = pilots.shape
-    shifted = np.zeros((length + max_delay, count), pilots.dtype)
-    shifted[np.arange(length)[:, None] + delays, np.arange(count)] = pilots
-    return shifted
-
-
-class _Score:
-    """`Estimate.score`. It is worked out when it is first read, which most callers never do."""
-
-    def __get__(self, estimate: Estimate | None, owner: type) -> Any:
-        if estimate is None:
-            return None  # the field's default
-        if callable(given := vars(estimate)["score"]):
-            given = vars(estimate)["score"] = given()
-        return log_odds(estimate.activity) if given is None else given
-
-    def __set__(self, estimate: Estimate, value: Array | Callable[[], Array] | None) -> None:
-        vars(estimate)["score"] = value
-
-
-def log_odds(probability: Array) -> Array:
-    """ln(p / (1 − p)), which is infinite at 0 and 1."""
-    probability = np.asarray(probability, np.float64)
-    with np.errstate(divide="ignore"):
-        return np.log(probability) - np.log1p(-probability)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Estimate:
-    """An estimator's answer.
-
-    Attributes:
-        channels: Ĥ, (N, T, M) complex.
-        activity: Probability that each device is active in each interval, (N, T), in [0, 1].
-        iterations: Iterations run.
-        node_updates: Devices whose beliefs were updated, summed over the run.
-        flops: Real floating-point operations; see `msgamp.algorithms.cost`.
-        threshold: The threshold behind `active`.
-        learned: Values found for the parameters that were given as None.
-        frames: From a receiver that reports frames, the complete ones as rows of (device, start).
-        score: Ranks the devices, (N, T), and does not saturate as `activity` does: the log-odds, or an estimated
-            power. It may be given as a function without arguments. By default it is the log-odds of `activity`.
-        delay: Each device's likeliest delay, (N,). By default all are 0.
-
-    >>> result = Estimate(channels=np.zeros((2, 1, 4)), activity=np.array([[0.5], [0.99]]))
-    >>> result.active.ravel().tolist(), result.score.round(1).ravel().tolist()
-    ([False, True], [0.0, 4.6])
-    """
-
-    channels: Array
-    activity: Array
-    iterations: int = 1
-    node_updates: int = 0
-    flops: float = 0.0
-    threshold: float = 0.9
-    learned: dict[str, float] = field(default_factory=dict)
-    frames: Array | None = None
-    score: _Score = _Score()
-    delay: Array = None  # type: ignore[assignment]
-
-    def __post_init__(self) -> None:
-        if self.delay is None:
-            object.__setattr__(self, "delay", np.zeros(np.shape(self.activity)[:1], np.int64))
-
-    def replace(self, **changes: Any) -> Estimate:
-        """A copy with some fields changed."""
-        return type(self)(**vars(self) | changes)
-
-    @property
-    def active(self) -> NDArray[np.bool_]:
-        """The decisions, (N, T)."""
-        return self.activity > self.threshold
-
-
-#: A function of a `Problem` and keyword options.
-Estimator = Callable[..., Estimate]
-
-
 def shaped(name: str, values: Any, shape: tuple[int, ...], dtype: type) -> Array:
-    """`values` as a C-ordered array of `dtype`, if they have `shape`."""
+    """Return `values` as a C-ordered array of `dtype`, or raise ValueError if they do not have `shape`."""
     if np.shape(values) != shape:
         raise ValueError(f"{name} must have shape {shape}, not {np.shape(values)}")
     if isinstance(values, np.ndarray) and values.dtype == dtype and values.flags.carray:
@@ -265,7 +220,7 @@ def shaped(name: str, values: Any, shape: tuple[int, ...], dtype: type) -> Array
 
 
 def named(function: Any) -> str:
-    """A user's function and its place, for a message."""
+    """Return the name, file and line of a user's function, for a message."""
     function = getattr(function, "func", function)  # of a partial
     code = getattr(function, "__code__", None)
     place = f" ({Path(code.co_filename).name}, line {code.co_firstlineno})" if code else ""

@@ -5,16 +5,19 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from msgamp.keys import key, number, one_of, whole
+from msgamp._types import Array
+from msgamp.estimates import Estimate
+from msgamp.keys import Condition, key, number, one_of, whole
 from msgamp.learning import learn
 from msgamp.metrics import Metric, active_error, score
 from msgamp.models.draw import Draw
-from msgamp.problem import Array, Estimate, Estimator, Observer, Problem
-from msgamp.receiver import cut_windows, find_frames
+from msgamp.problem import Estimator, Observer, Problem
+from msgamp.streams.frames import find_frames
+from msgamp.windows import cut_windows
 
 #: A trial is still moving if its error changed by more than this over the last two iterations.
 MOVING_DB = 0.25
@@ -29,13 +32,13 @@ LEARNED = {
 }
 
 
-def _told(parameter: str) -> tuple[str, Callable[[Any], bool]]:
-    return f"that {parameter} is not learned", lambda values: parameter not in LEARNED[values["learn"]]
+def _is_known(parameter: str) -> Condition:
+    return Condition(f"that {parameter} is not learned", lambda values: parameter not in LEARNED[values["learn"]])
 
 
 @dataclass(frozen=True, kw_only=True)
 class Receiver:
-    """An estimator, and what it is told. `python -m campaigns.run --help` explains the fields that are keys.
+    """An estimator, and what it knows. `python -m campaigns.run --help` explains the fields that are keys.
 
     Attributes:
         estimator: A function of the problem alone.
@@ -65,10 +68,14 @@ class Receiver:
         load=lambda settings: LEARNED[settings["learn"]],
     )
     noise_error_db: float = key(
-        0.0, number(-60, 60), "it is told a noise variance this much too high", always=True, needs=_told("noise_var")
+        0.0,
+        number(-60, 60),
+        "it is told a noise variance this much too high",
+        always=True,
+        needs=_is_known("noise_var"),
     )
     activity_factor: float = key(
-        1.0, number(1e-6, 1e6), "it is told this multiple of rho", always=True, needs=_told("activity")
+        1.0, number(1e-6, 1e6), "it is told this multiple of rho", always=True, needs=_is_known("activity")
     )
     sliding: tuple[int, int] | None = key(
         None,
@@ -80,71 +87,95 @@ class Receiver:
     )
 
     def solve(self, problem: Problem) -> Estimate:
+        """Run the estimator, after learning the unknown parameters."""
         result = learn(self.estimator, problem, self.unknown, self.learns)
         return result if result.threshold == self.threshold else result.replace(threshold=self.threshold)
 
 
+class _Point(NamedTuple):
+    """The squared error on the active entries after an iteration, and the cost up to then."""
+
+    error: float
+    node_updates: int
+    flops: float
+
+
 class _Trace:
-    """Error and cost after each iteration of each window, and the CPU time that looking took."""
+    """The convergence of a trial.
+
+    Attributes:
+        windows: For each window, a point for each iteration.
+        seconds: The CPU time that measuring the points took. It is no part of the estimator's time.
+    """
 
     def __init__(self, truth: Draw) -> None:
-        self._truth, self.seconds = truth, 0.0
-        self.windows: list[list[tuple[float, int, float]]] = []
+        self._truth = truth
+        self.windows: list[list[_Point]] = []
+        self.seconds = 0.0
 
-    def observer(self, offset: int = 0, window: int | None = None) -> Observer:
-        """For a run on the whole draw, or on the `window` intervals from `offset` on."""
+    def observer(self, intervals: slice | None = None) -> Observer:
+        """Return the observer of a run on the whole draw, or on some of its `intervals`."""
         truth = self._truth
-        if window is not None:
-            part = np.s_[:, offset : offset + window]
-            channels, support = truth.sender_channels[part].copy(), truth.sender_support[part].copy()
+        if intervals is not None:
+            channels = truth.sender_channels[:, intervals].copy()
+            support = truth.sender_support[:, intervals].copy()
             truth = replace(truth, sender_channels=channels, sender_support=support)
-        self.windows.append(points := [])
+        points: list[_Point] = []
+        self.windows.append(points)
 
         def observe(rows: Callable[[Array], Array], node_updates: int, flops: float) -> None:
             began = time.thread_time()
-            points.append((active_error(truth, rows(truth.senders.copy())), node_updates, flops))
+            error = active_error(truth, rows(truth.senders.copy()))
+            points.append(_Point(error, node_updates, flops))
             self.seconds += time.thread_time() - began
 
         return observe
 
     def unsettled(self, limit: int | None) -> float:
-        """The share of the windows that were still moving at the iteration limit; NaN if none was traced."""
+        """Return the fraction of the windows that were still moving at the iteration limit; NaN if none was traced."""
         if limit is None:
             return 0.0
         moving = []
         for points in filter(None, self.windows):
-            before, last = points[-3][0] if len(points) > 2 else np.inf, points[-1][0]
-            changed = max(before, last) > 10 ** (MOVING_DB / 10) * min(before, last)
-            moving.append(len(points) >= limit and changed)
+            earlier = points[-3].error if len(points) > 2 else np.inf
+            last = points[-1].error
+            has_changed = max(earlier, last) > 10 ** (MOVING_DB / 10) * min(earlier, last)
+            moving.append(len(points) >= limit and has_changed)
         return sum(moving) / len(moving) if moving else np.nan
+
+    def columns(self, final: _Point, length: int) -> dict[str, tuple[float, ...]]:
+        """Return the first window's trace as columns of `length` points. The last ones are the `final` result."""
+        points = self.windows[0][:-1][: length - 1]
+        points += [final] * (length - len(points))
+        return {
+            "trace_error": tuple(point.error for point in points),
+            "trace_node_updates": tuple(point.node_updates for point in points),
+            "trace_flops": tuple(float(point.flops) for point in points),
+        }
 
 
 def run_trial(truth: Draw, snr: float, receiver: Receiver) -> tuple[Estimate, dict[str, Any]]:
-    """The estimate, and the trial's row of the per-trial table."""
-    trace, exact = _Trace(truth), truth.problem(snr, oracle=receiver.oracle)
-    problem = replace(
+    """Return the receiver's estimate, and the trial's row of the per-trial table."""
+    exact = truth.problem(snr, oracle=receiver.oracle)
+    assumed = replace(
         exact,
         noise_var=exact.noise_var * 10 ** (receiver.noise_error_db / 10),
         activity=exact.activity * receiver.activity_factor,
         threshold=receiver.threshold,
         scored=bool(receiver.metrics),
     )
+
+    trace = _Trace(truth)
     began = time.thread_time()
     with np.errstate(all="ignore"):  # a trial that overflows is counted as diverged
         if receiver.sliding:
-            result = _slide(problem, receiver, trace, *receiver.sliding)
+            result = _slide(assumed, receiver, trace, *receiver.sliding)
         else:
-            result = receiver.solve(replace(problem, observe=trace.observer()))
-    if problem.waveform and result.frames is None:  # from a user's estimator, which need only give activities
-        found = find_frames([(0, problem.y)], lambda *_: result, len(problem.pilots), problem.traffic.guard)
-        result = result.replace(frames=np.array([(each.device, each.start) for each in found], int).reshape(-1, 2))
+            result = receiver.solve(replace(assumed, observe=trace.observer()))
+    result = assumed.dictionary.completed(result, assumed)
     seconds = time.thread_time() - began - trace.seconds
 
-    row = score(truth, result, receiver.threshold, receiver.metrics)
-    # A run that stops early keeps its last values, and every trace ends on the result itself.
-    points = trace.windows[0][:-1][: receiver.trace_length - 1]
-    points += [(row["error"], result.node_updates, result.flops)] * (receiver.trace_length - len(points))
-    errors, node_updates, flops = zip(*points, strict=True)
+    row = score(truth, result, receiver.threshold, receiver.metrics, exact)
     return result, {
         **row,
         "iterations": result.iterations,
@@ -152,34 +183,40 @@ def run_trial(truth: Draw, snr: float, receiver: Receiver) -> tuple[Estimate, di
         "node_updates": result.node_updates,
         "flops": float(result.flops),
         "seconds": seconds,
-        "trace_error": errors,
-        "trace_node_updates": node_updates,
-        "trace_flops": tuple(map(float, flops)),
+        **trace.columns(_Point(row["error"], result.node_updates, result.flops), receiver.trace_length),
     }
 
 
 def _slide(problem: Problem, receiver: Receiver, trace: _Trace, window: int, step: int) -> Estimate:
-    """Run the sliding window. The estimate holds the reported frames, and the cost of all windows."""
+    """Run the sliding window. The estimate holds the frames that were reported, and the cost of all windows."""
     devices, length, duration, antennas = problem.shape
-    costs, broken = [], False
+    costs = []
+    has_channels = True
+    has_diverged = False
 
     def solve(offset: int, y: Array) -> Estimate:
-        nonlocal broken
-        support = None if problem.support is None else problem.support[:, offset : offset + window]
-        part = replace(problem, y=np.ascontiguousarray(y), support=support, observe=trace.observer(offset, window))
+        nonlocal has_channels, has_diverged
+        intervals = slice(offset, offset + window)
+        support = None if problem.support is None else problem.support[:, intervals]
+        part = replace(problem, y=np.ascontiguousarray(y), support=support, observe=trace.observer(intervals))
         result = receiver.solve(part)
         costs.append((result.iterations, result.node_updates, result.flops))
-        broken |= not np.isfinite(result.channels.sum() + result.activity.sum())
+        has_channels &= result.channels is not None
+        has_diverged |= not np.isfinite(result.activity.sum())
+        has_diverged |= has_channels and not np.isfinite(result.channels.sum())
         return result
 
-    channels = np.zeros((devices, duration, antennas), np.complex64)
-    activity, found = np.zeros((devices, duration), np.float32), []
-    for frame in find_frames(cut_windows([problem.y], window, step), solve, length, problem.traffic.guard):
-        channels[frame.device, frame.start : frame.start + length] = frame.channels
-        activity[frame.device, frame.start : frame.start + length] = frame.probability
-        found.append((frame.device, frame.start))
-    if broken:  # a window of NaN reports no frame, and must not pass for a silent one
-        channels[:] = np.nan
+    frames = list(find_frames(cut_windows([problem.y], window, step), solve, length, problem.traffic.guard))
+    channels: Any = np.zeros((devices, duration, antennas), np.complex64) if has_channels else None
+    activity = np.zeros((devices, duration), np.float32)
+    for frame in frames:
+        intervals = slice(frame.start, frame.start + length)
+        activity[frame.device, intervals] = frame.probability
+        if has_channels:
+            channels[frame.device, intervals] = frame.channels
+    if has_diverged:  # a window of NaN reports no frame, and must not pass for a silent one
+        (channels if has_channels else activity)[:] = np.nan
+
     iterations, node_updates, flops = map(sum, zip(*costs, strict=True))
     return Estimate(
         channels=channels,
@@ -188,5 +225,5 @@ def _slide(problem: Problem, receiver: Receiver, trace: _Trace, window: int, ste
         node_updates=node_updates,
         flops=flops,
         threshold=receiver.threshold,
-        frames=np.array(found, np.int64).reshape(-1, 2),
+        frames=np.array([(frame.device, frame.start) for frame in frames], np.int64).reshape(-1, 2),
     )

@@ -1,4 +1,9 @@
-"""What the estimators share."""
+"""What the estimators share: working on atoms, and cutting a problem into views.
+
+A *view* is what one access point receives during one block, that is while no device's activity changes. A window has
+G blocks of B intervals, so there are V = G·A views, each a matrix with W = B·M columns. View number g·A + a belongs to
+block g and access point a. Given the activity, the columns of a view are independent and identically distributed.
+"""
 
 from __future__ import annotations
 
@@ -9,68 +14,63 @@ from typing import Any
 import numpy as np
 import scipy
 
-from msgamp.algorithms.streams import on_all_atoms
-from msgamp.problem import Array, Estimate, Estimator, Problem
+from msgamp._types import Array
+from msgamp.estimates import Estimate
+from msgamp.problem import Estimator, Problem
 
 
 def over_atoms(estimator: Estimator, combine: np.ufunc = np.logaddexp) -> Estimator:
-    """A decorator that lets an estimator take delays and waveforms: it gets their atoms as its devices.
+    """Decorate an estimator so that it works with any dictionary: it gets the atoms as its devices.
 
-    `combine` makes a device's score of its atoms' scores.
+    `combine` makes a device's score of its atoms' scores; see `Dictionary.solve`.
     """
 
     @wraps(estimator)
     def by_device(problem: Problem, **options: Any) -> Estimate:
-        if problem.waveform:
-            return on_all_atoms(partial(estimator, **options), problem)
-        result = estimator(problem.as_atoms(), **options)
-        if not problem.max_delay:
-            return result
-        channels, activity, score = (
-            np.reshape(each, (-1, problem.max_delay + 1, *each.shape[1:]))
-            for each in (result.channels, result.activity, result.score)
-        )
-        return result.replace(
-            channels=channels.sum(axis=1),
-            activity=activity.sum(axis=1).clip(max=1),
-            score=combine.reduce(score, axis=1),
-            delay=score[:, :, 0].argmax(axis=1),
-        )
+        return problem.dictionary.solve(partial(estimator, **options), problem, combine)
 
     return by_device
 
 
-def into_views(problem: Problem, values: Array) -> Array:
-    """From (·, T, A·M) to (·, V, W). A view is what one access point sees while nobody's activity changes.
+def _view_sizes(problem: Problem) -> tuple[int, int, int, int]:
+    """Return G, B, A and M."""
+    _, window, columns = problem.y.shape
+    block_length = problem.traffic.block_length(window)
+    return window // block_length, block_length, problem.access_points, columns // problem.access_points
 
-    On asynchronous traffic that is one interval, with W = M; on synchronous traffic the window, with W = T·M.
-    """
-    (count, window, _), points = values.shape, problem.access_points
-    if not problem.traffic.synchronous:
-        return values.reshape(count, window * points, -1)
-    return values.reshape(count, window, points, -1).transpose(0, 2, 1, 3).reshape(count, points, -1)
+
+def into_views(problem: Problem, values: Array) -> Array:
+    """Return `values` (·, T, A·M) rearranged as views, (·, V, W)."""
+    blocks, block_length, points, antennas = _view_sizes(problem)
+    split = values.reshape(len(values), blocks, block_length, points, antennas)
+    return split.swapaxes(2, 3).reshape(len(values), blocks * points, block_length * antennas)
 
 
 def from_views(problem: Problem, values: Array) -> Array:
-    """The inverse of `into_views`."""
-    _, window, columns = problem.y.shape
-    if problem.traffic.synchronous and problem.access_points > 1:
-        by_point = values.reshape(len(values), problem.access_points, window, columns // problem.access_points)
-        values = by_point.transpose(0, 2, 1, 3)
-    return values.reshape(len(values), window, columns)
+    """Return `values` (·, V, W) rearranged as (·, T, A·M). This is the inverse of `into_views`."""
+    blocks, block_length, points, antennas = _view_sizes(problem)
+    split = values.reshape(len(values), blocks, points, block_length, antennas)
+    return split.swapaxes(2, 3).reshape(len(values), blocks * block_length, points * antennas)
+
+
+def per_interval(values: Array, window: int) -> Array:
+    """Return `values` (·, G) with each block's value in all its intervals, (·, T). The result may be read-only."""
+    count, blocks = values.shape
+    return np.broadcast_to(values[:, :, None], (count, blocks, window // blocks)).reshape(count, window)
 
 
 @dataclass(frozen=True)
 class Symbols:
-    """A problem as G multiple-measurement-vector problems of W columns each, with unit-norm pilots.
+    """A problem as V multiple-measurement-vector problems, one for each view, with pilots of norm 1.
 
-    Each is a view of `into_views`. Channels (N, G, W) here are the true ones times the pilots' norms.
+    The channels (N, V, W) of these problems are the true channels times the pilots' norms.
 
     Attributes:
-        y: (L, G, W).
-        pilots: (L, N).
+        problem: The original problem.
+        y: The received signal, (L, V, W).
+        pilots: φ_n / ‖φ_n‖, (L, N).
         norms: ‖φ_n‖, (N,).
-        gain: β_n ‖φ_n‖², (N, 1); with several access points, (N, G).
+        gain: β_n ‖φ_n‖², (N, 1); with several access points, (N, V).
         log_odds: ln(ρ_n / (1 − ρ_n)), (N, 1).
     """
 
@@ -83,33 +83,37 @@ class Symbols:
 
     @classmethod
     def of(cls, problem: Problem, dtype: Any) -> Symbols:
-        norms, y = np.sqrt(problem.pilot_energies), into_views(problem, problem.y)
+        """Return the views of `problem`, with y and the pilots as `dtype`."""
+        norms = np.sqrt(problem.pilot_energies)
+        y = into_views(problem, problem.y)
         gain = problem.gain.reshape(len(norms), -1) * norms[:, None] ** 2
+        if problem.access_points > 1:
+            gain = np.tile(gain, y.shape[1] // problem.access_points)
         return cls(
             problem=problem,
             y=y.astype(dtype),
             pilots=(problem.pilots / norms).astype(dtype),
             norms=norms,
-            gain=np.tile(gain, y.shape[1] // gain.shape[1]) if gain.shape[1] > 1 else gain,
+            gain=gain,
             log_odds=problem.prior_log_odds[:, None],
         )
 
     def rows(self, channels: Array, devices: Array | slice) -> Array:
-        """Rows of `channels` in the problem's units and shape."""
+        """Return some devices' rows of `channels` (N, V, W), in the problem's units and shape."""
         scaled = channels[devices] / self.norms[devices, None, None].astype(np.float32)
         return from_views(self.problem, scaled).astype(np.complex64, copy=False)
 
     def observe(self, channels: Array, iterations: int, flops: float) -> None:
         """Report an iteration that updated every device."""
-        self.problem.observe(lambda devices: self.rows(channels, devices), iterations * len(channels), flops)
+        self.problem.observe(partial(self.rows, channels), iterations * len(channels), flops)
 
     def estimate(self, channels: Array, activity: Array, iterations: int, flops: float, score: Any = None) -> Estimate:
-        """The result, from `channels` (N, G, W), and `activity` and `score`, each (N, 1) or (N, T)."""
+        """Return the estimate with `channels` (N, V, W), and with `activity` and `score`, each (N, G) or (N, T)."""
         devices, _, window, _ = self.problem.shape
         return Estimate(
             channels=self.rows(channels, slice(None)),
-            activity=np.broadcast_to(activity, (devices, window)).astype(np.float32),
-            score=np.broadcast_to(score, (devices, window)) if isinstance(score, np.ndarray) else score,
+            activity=per_interval(activity, window).astype(np.float32),
+            score=per_interval(score, window) if isinstance(score, np.ndarray) else score,
             iterations=iterations,
             node_updates=iterations * devices,
             flops=flops,
@@ -117,24 +121,29 @@ class Symbols:
 
 
 def against_siblings(odds: Array, siblings: int) -> Array:
-    """Each atom's log-odds (n, ·) against all else, from those against its device's silence."""
+    """Return each atom's log-odds against all alternatives, from its log-odds o against its device's silence.
+
+    A device is silent or sends one of its `siblings` atoms, so the result is o_k − ln(1 + Σ_(j≠k) exp(o_j)).
+    Both arrays are (n, ·).
+    """
     if siblings == 1:
         return odds
     by_device = odds.reshape(-1, 1, siblings, odds.shape[1])
-    others = np.where(np.eye(siblings, dtype=bool)[:, :, None], 0, by_device)  # silence takes the atom's own place
-    return odds - scipy.special.logsumexp(others, axis=2).reshape(odds.shape)
+    is_own = np.eye(siblings, dtype=bool)[:, :, None]
+    alternatives = np.where(is_own, 0, by_device)  # silence takes the atom's own place
+    return odds - scipy.special.logsumexp(alternatives, axis=2).reshape(odds.shape)
 
 
 def energy(values: Array) -> Array:
-    """|values|²."""
+    """Return |values|²."""
     return values.real**2 + values.imag**2
 
 
 def product(matrix: Array, stack: Array) -> Array:
-    """`matrix` times a (·, G, W) array along its first axis, as one BLAS call."""
+    """Return `matrix` times a (·, V, W) array along its first axis, with one BLAS call."""
     return (matrix @ stack.reshape(len(stack), -1)).reshape(len(matrix), *stack.shape[1:])
 
 
 def settled(old: Array, new: Array, tolerance: float) -> bool:
-    """Whether the relative change is below `tolerance`."""
+    """Return whether ‖new − old‖ / ‖new‖ is below `tolerance`."""
     return bool(np.linalg.norm(new - old) < tolerance * np.linalg.norm(new))

@@ -9,16 +9,19 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cache
 
+from msgamp.traffic import Traffic
 
-def sparsity_flops(sparsity: object, *, length: int, window: int, antennas: int, synchronous: bool) -> int:
-    """Flops of one device's sparsity update. A user's own counts as `antenna`."""
+
+def update_flops(sparsity: object, traffic: Traffic, *, window: int, antennas: int) -> int:
+    """Return the flops of one device's sparsity update. A user's own function counts as `antenna`."""
     columns = window * antennas
     if sparsity == "frame":
-        # Per start: its weight (4), two log-domain additions (12), its posterior (3), its cover (2).
-        return columns + 4 if synchronous else columns + 21 * (window + length)
+        return columns + traffic.prior_flops(window)
     if sparsity in ("none", "window"):
         return 6 * columns
-    return 0 if sparsity == "oracle" else columns + 4 * window
+    if sparsity == "oracle":
+        return 0
+    return columns + 4 * window
 
 
 @dataclass(frozen=True)
@@ -32,13 +35,12 @@ class UnitCosts:
     @classmethod
     @cache
     def of(cls, *, length: int, columns: int, sparsity: int, constant_modulus: bool, adaptive: bool) -> UnitCosts:
-        """The costs for L = `length` and C = T·M = `columns`, given the flops of the sparsity update."""
+        """Return the costs for L = `length` and C = T·M = `columns`, given the flops of the sparsity update."""
         rows = 1 if constant_modulus else length
-        return cls(
-            # Φᴴŝ, Qr, then r, llr, ĥ⁺, v⁺ and the residual for each entry.
-            belief=(8 * length + 2 * rows + 30) * columns + sparsity,
-            # Φ(ĥ⁺ − ĥ), q_old and q_new, then the damped ĥ and v.
-            device=(8 * length + 4 * rows + 7 + 4 * adaptive) * columns,
-            # O, y − Φĥ + O and ŝ for each observation, then Qp.
-            block=(16 * length + 10 * rows + 4 * length * adaptive) * columns,
-        )
+        belief = 8 * length + 2 * rows + 30  # Φᴴŝ and Qr; then r, llr, ĥ⁺, v⁺ and the residual
+        device = 8 * length + 4 * rows + 7  # Φ(ĥ⁺ − ĥ), q_old and q_new; then the damped ĥ and v
+        block = 16 * length + 10 * rows  # O, y − Φĥ + O and ŝ for each observation; then Qp
+        if adaptive:  # the two norms of the damping rule
+            device += 4
+            block += 4 * length
+        return cls(belief=belief * columns + sparsity, device=device * columns, block=block * columns)

@@ -1,9 +1,30 @@
-"""The methods that estimate each device's power from the sample covariance; then activities and LMMSE channels.
+"""The methods that estimate each atom's power from the sample covariance: `covariance`, `box`, `sbl` and `clmp`.
 
-covariance: S. Haghighatshoar, P. Jung and G. Caire, "Improved scaling law for activity detection in massive MIMO
-systems", ISIT 2018; with delays after Wang, Liu and Liu, 2022; with access points after Ganesan, Björnson and
-Larsson, 2021. box: Fengler, Haghighatshoar, Jung and Caire, 2021. clmp: Marata, Ollila and Alves, arXiv:2405.02741.
-sbl: Wipf and Rao, 2007. Their rules are in `kernels.rules`.
+Model: in each view, the W columns of Y are independent CN(0, Σ) with Σ = Φ diag(g) Φᴴ + σ²I. The power g_k of an
+atom is its gain β_k if it is active, and 0 if not. The methods treat g as an unknown parameter, and minimise
+
+    ln det Σ + tr(Σ⁻¹ Y Yᴴ) / W        over g ≥ 0.
+
+They differ in their rule, which `kernels.descent` or `kernels.greedy` states. Two further steps, which are not part
+of the sources, give results that compare with those of the other algorithms:
+
+1. The activity p. With τ = 1/s − g as the noise and interference on an atom, its matched filter has the power τ + g
+   at the optimum. In each view, the log-likelihood ratio of the power β against 0 is then
+
+       llr = W (β / (β + τ) · (1 + g/τ) − ln(1 + β/τ)).
+
+   The llr of a block's views add up, and p is the posterior under the prior ρ. For `box`, p is g/β instead.
+2. The channels are the LMMSE estimate with the prior variances pβ.
+
+The score is the power g in the problem's units. For `box`, and with several access points, it is g/β.
+
+Sources:
+    covariance: S. Haghighatshoar, P. Jung and G. Caire, "Improved scaling law for activity detection in massive MIMO
+        systems", ISIT 2018. With delays it follows Wang, Liu and Liu (2022), and with access points Ganesan,
+        Björnson and Larsson (2021).
+    box: A. Fengler, S. Haghighatshoar, P. Jung and G. Caire, IEEE Transactions on Information Theory 67(5), 2021.
+    sbl: D. P. Wipf and B. D. Rao, IEEE Transactions on Signal Processing 55(7), 2007.
+    clmp: L. Marata, E. Ollila and H. Alves, arXiv:2405.02741.
 """
 
 from __future__ import annotations
@@ -16,154 +37,61 @@ import numpy as np
 import scipy
 
 from msgamp import checks, kernels
-from msgamp.algorithms.common import against_siblings, over_atoms, settled
+from msgamp._types import Array
+from msgamp.algorithms.common import against_siblings, over_atoms, per_interval, settled
 from msgamp.algorithms.core import Core
 from msgamp.algorithms.registry import ANY_SLOT, algorithm
-from msgamp.models.traffic import Traffic
-from msgamp.problem import Array, Estimate, Problem
+from msgamp.estimates import Estimate
+from msgamp.problem import Problem
+from msgamp.traffic import IndependentTraffic
 
-# A device at 0 is passed over while its pull could not have reached 1, had it risen in each sweep by this multiple
-# of the greatest rise that was seen in the sweep before.
-_CAUTION = 0.25
+# A device with g = 0 moves only once its match ‖q‖² / (Ws) is above 1, and sweeps skip it until that may be so. Its
+# match is assumed to grow, in each sweep, by this fraction of the greatest change of any match in that sweep.
+_ASSUMED_GROWTH = 0.25
+# A move is skipped if it changes Σ by less than a tenth of `tolerance`, or by less than this fraction.
 _NEGLIGIBLE = 1e-5
-_MIXTURE_ROUNDS = 4
-_DESCENT = {"iterations": 15, "tolerance": 1e-3}
+# The steps of expectation-maximisation that learn the weights of the levels of an unknown gain.
+_MIXTURE_STEPS = 4
+# Each level counts this many devices beyond those that it is found to have, so that none dies out.
+_PSEUDO_COUNT = 0.5
 
-
-def _sweeps(core: Core, highest: float, tolerance: float) -> Iterator[int]:
-    """Sweeps of coordinate descent, until no move changes Σ by `tolerance`. Each yields how many devices it visited."""
-    pull, largest, devices = np.zeros(len(core.devices)), np.zeros(1), core.devices
-    rule = kernels.rules.Descent(
-        core.gain, highest, max(tolerance / 10, _NEGLIGIBLE), largest, pull, np.empty((2, core.gain.shape[1]))
-    )
-    bound, known = np.full(len(pull), np.inf), None
-    while True:
-        largest[0] = 0
-        core.sweep(kernels.rules.descend, devices, rule)
-        yield len(devices)
-        if largest[0] < tolerance:
-            return
-        resting = ~core.arrays.variance.reshape(-1, len(pull), core.problem.siblings).any(axis=(0, 2))
-        rise = np.inf if known is None else abs(pull - known)[devices].max(initial=0)
-        bound[devices], known = pull[devices], pull.copy()
-        bound += _CAUTION * rise
-        devices = np.flatnonzero(~resting | (bound >= 1))
-
-
-def descend(pilots: Array, y: Array, noise_var: float) -> Iterator[tuple[Array, Array, float]]:
-    """Minimise ln det Σ + tr(Σ⁻¹ Y Yᴴ) / W over γ ≥ 0, where Σ = Φ diag(γ) Φᴴ + σ² I.
-
-    `y` is (G, L, W). After each sweep over the devices this yields γ (G, N), Σ⁻¹ (G, L, L) and the flops so far.
-    """
-    (length, count), traffic = pilots.shape, Traffic("asynchronous", 1)
-    known = {"activity": np.full(count, 0.1), "gain": np.ones(count)}
-    core = Core(Problem(y=y.transpose(1, 0, 2), pilots=pilots, noise_var=noise_var, traffic=traffic, **known))  # type: ignore[arg-type]
-    for _ in _sweeps(core, np.inf, 0):
-        planes = core.arrays.inverse[:, :, :length].astype(float)
-        yield (
-            core.arrays.variance * core.scale**2,
-            (planes[:, :length] + 1j * planes[:, length:]) / noise_var,
-            core.flops,
-        )
-
-
-def _by_time(core: Core, values: Array) -> Array:
-    """From (V, n) to (G, n, A)."""
-    return values.reshape(-1, core.gain.shape[1], values.shape[1]).transpose(0, 2, 1)
-
-
-def _posterior(core: Core) -> tuple[Array, Array, float]:
-    """Each atom's probability (G, n) that its power is its gain rather than 0; that gain, (G, n, A); and the flops.
-
-    Whitened against all other atoms, its matched filter has the power τ + g. An untold gain is one of the core's
-    levels, whose weights are learned here.
-    """
-    levels, (level, flops), problem = core.gain_levels(), core.cavity_levels(), core.problem
-    level, power = (_by_time(core, each)[..., None] for each in (level, core.arrays.variance))
-    gains = core.gain[..., None] * levels
-    llr = core.arrays.width * (gains / (gains + level) * (1 + power / level) - np.log1p(gains / level))
-    best = llr.max(axis=3, keepdims=True)
-    likelihood, weights = np.exp(llr - best), np.full(len(levels), 1 / len(levels))
-    for _ in range(_MIXTURE_ROUNDS if len(levels) > 1 else 1):
-        total = likelihood @ weights
-        odds = problem.prior_log_odds + (best[..., 0] + np.log(total)).sum(axis=2)
-        activity = scipy.special.expit(against_siblings(odds.T, problem.siblings).T)
-        gain = core.gain * (likelihood @ (weights * levels)) / total
-        counts = 0.5 + weights * np.tensordot(activity[..., None] / total, likelihood, 3)
-        weights = counts / counts.sum()
-    return activity, gain, flops + 12 * llr.size
-
-
-def _conclude(core: Core, bounded: bool) -> tuple[Array, Array, float]:
-    """The activity (G, n), the LMMSE channels for prior variances of activity × gain, and the flops of both."""
-    if bounded:
-        activity, gain, flops = _shares(core), core.gain, 0.0
-    else:
-        activity, gain, flops = _posterior(core)
-    channels, cost = core.lmmse((activity[..., None] * gain).transpose(0, 2, 1).reshape(-1, activity.shape[1]))
-    return activity, channels, flops + cost
-
-
-def _shares(core: Core) -> Array:
-    """g/β, (G, n). At a bound of 1 rounding may leave it a hair off."""
-    return (_by_time(core, core.arrays.variance) / core.gain).max(axis=2).round(12)
-
-
-def _iterate(core: Core, rounds: Iterator[int], iterations: int, *, bounded: bool = False) -> Estimate:
-    """Run `rounds`, which change the core's powers and yield the devices that they updated."""
-    problem, updates, finish = core.problem, 0, [0.0]
-
-    def present_rows(some: Array) -> Array:
-        _, channels, finish[0] = _conclude(core, bounded)
-        return core.rows(channels, some)
-
-    for done, count in enumerate(islice(rounds, iterations), 1):  # noqa: B007
-        updates += count
-        problem.observe(present_rows, updates, core.flops + finish[0])
-    activity, channels, flops = _conclude(core, bounded)
-    # A power ranks by the signal alone. With several access points it would rank by who is near one.
-    score = _shares(core) if bounded or problem.access_points > 1 else core.arrays.variance * core.scale**2
-    shape = (len(core.gain), problem.y.shape[1])
-    return Estimate(
-        channels=core.rows(channels, slice(None)),
-        activity=np.broadcast_to(activity.T, shape).astype(np.float32),
-        score=np.broadcast_to(score.T, shape),
-        iterations=done,
-        node_updates=updates,
-        flops=core.flops + flops,
-    )
-
-
-_by_power = partial(over_atoms, combine=np.maximum)
-_PER_SWEEP = "about 8L(L + W) for each atom that is visited, and as much for each that moves"
+_DESCENT_DEFAULTS = {"iterations": 15, "tolerance": 1e-3}
+_DESCENT_COST = "about 8L(L + W) for each atom that is visited, and as much for each that moves"
+# A device's score is the greatest power among its atoms.
+_over_atoms_by_power = partial(over_atoms, combine=np.maximum)
 
 
 @algorithm(
     "covariance",
     label="Covariance ML",
     style=("#AA4499", "*", 1),
-    cost=_PER_SWEEP,
-    defaults=_DESCENT,
+    cost=_DESCENT_COST,
+    defaults=_DESCENT_DEFAULTS,
     learns=("gain",),
     takes=ANY_SLOT,
     entry_bytes=200,
     revision=2,
 )
-@_by_power
+@_over_atoms_by_power
 def covariance(problem: Problem, *, iterations: int, tolerance: float) -> Estimate:
-    """Maximum-likelihood powers, in up to `iterations` sweeps. They use σ² alone; ρ and β then give the activities."""
+    """Find the maximum-likelihood powers by up to `iterations` sweeps of coordinate descent, from g = 0."""
     core = Core(problem)
-    return _iterate(core, _sweeps(core, np.inf, tolerance), iterations)
+    return _run(core, _sweeps(core, np.inf, tolerance), iterations)
 
 
 @algorithm(
-    "box", label="Box-constrained ML", style=("#117733", "v", 4), cost=_PER_SWEEP, defaults=_DESCENT, takes=ANY_SLOT
+    "box",
+    label="Box-constrained ML",
+    style=("#117733", "v", 4),
+    cost=_DESCENT_COST,
+    defaults=_DESCENT_DEFAULTS,
+    takes=ANY_SLOT,
 )
-@_by_power
+@_over_atoms_by_power
 def box(problem: Problem, *, iterations: int, tolerance: float) -> Estimate:
-    """The same with no power above the device's gain. The activity is their ratio, so a `threshold` of 0.5 suits it."""
+    """Do as `covariance` under the constraint g ≤ β. The activity is g/β, so a `threshold` of 0.5 suits it."""
     core = Core(problem)
-    return _iterate(core, _sweeps(core, 1.0, tolerance), iterations, bounded=True)
+    return _run(core, _sweeps(core, 1.0, tolerance), iterations, bounded=True)
 
 
 @algorithm(
@@ -176,21 +104,25 @@ def box(problem: Problem, *, iterations: int, tolerance: float) -> Estimate:
     entry_bytes=200,
 )
 def sbl(problem: Problem, *, iterations: int, tolerance: float) -> Estimate:
-    """Sparse Bayesian learning: expectation-maximisation on all powers at once, from equal shares of that of Y."""
-    core = Core(problem)
+    """Run sparse Bayesian learning: expectation-maximisation on all powers at once.
 
-    def rounds() -> Iterator[int]:
-        old = np.zeros_like(core.arrays.variance)
-        while not settled(old, core.arrays.variance, tolerance):
-            old[:] = core.arrays.variance
-            core.sweep(kernels.rules.expect, core.devices, 0)
+    At the start, all atoms have the same power, and together they have that of Y.
+    """
+    core = Core(problem)
+    powers = core.arrays.variance
+    noise_var = (problem.pilot_energies * core.scale**2).mean()  # the core may have raised the problem's
+    powers[:] = max(problem.power / noise_var, 1) * len(problem.y) / len(core.gain)
+    core.renew()
+
+    def steps() -> Iterator[int]:
+        previous = np.zeros_like(powers)
+        while not settled(previous, powers, tolerance):
+            previous[:] = powers
+            core.sweep(kernels.descent.em_step, core.devices, 0)
             core.renew()
             yield len(core.devices)
 
-    whitened_power = max(problem.power / (problem.pilot_energies * core.scale**2).mean(), 1)
-    core.arrays.variance[:] = whitened_power * len(problem.y) / len(core.gain)
-    core.renew()
-    return _iterate(core, rounds(), iterations)
+    return _run(core, steps(), iterations)
 
 
 @algorithm(
@@ -204,20 +136,160 @@ def sbl(problem: Problem, *, iterations: int, tolerance: float) -> Estimate:
     converges=False,
 )
 def clmp(problem: Problem, *, iterations: int, spare: float) -> Estimate:
-    """Covariance-learning matching pursuit: add K = Σρ devices, the best first, and revise none.
+    """Run covariance-learning matching pursuit: add K = Σρ devices, the best first, and revise none.
 
-    `iterations` only says in how many stages the additions are traced. Where the count of active devices varies,
-    `spare` adds so many of its standard deviations to K. While ρ is learned it adds twice as many devices,
-    or the first guess of K could never rise.
+    `iterations` only says in how many stages the additions are traced. Where the number of active devices varies,
+    `spare` adds so many of its standard deviations to K.
     """
-    core, activity = Core(problem, whole=True), problem.activity
+    core = Core(problem, whole=True)
+    activity = problem.activity
     count = activity.sum() + checks.number("spare", spare, 0) * np.sqrt(activity @ (1 - activity))
-    count *= 2 if "activity" in problem.unknown else 1
-    reached = np.linspace(0, min(max(round(count), 1), len(activity)), iterations + 1).round().astype(int)
+    if "activity" in problem.unknown:  # otherwise the first guess of K could never rise
+        count *= 2
+    count = min(max(round(count), 1), len(activity))
+    added_by_stage = np.diff(np.linspace(0, count, iterations + 1).round().astype(int))
 
     def stages() -> Iterator[int]:
-        for stage, steps in enumerate(np.diff(reached).tolist()):
-            kernels.rules.pursue(core.arrays, core.devices, steps, stage > 0)
-            yield steps * len(core.devices)
+        for stage, added in enumerate(added_by_stage.tolist()):
+            kernels.greedy.pursue(core.arrays, core.devices, added, stage > 0)
+            yield added * len(core.devices)
 
-    return _iterate(core, stages(), iterations)
+    return _run(core, stages(), iterations)
+
+
+def descend(pilots: Array, y: Array, noise_var: float) -> Iterator[tuple[Array, Array, float]]:
+    """Run the coordinate descent of `covariance` without end, on the V views `y` (V, L, W).
+
+    After each sweep over the devices, yield the powers (V, N), Σ⁻¹ (V, L, L) and the flops so far.
+    """
+    length, count = pilots.shape
+    problem = Problem(
+        y=y.transpose(1, 0, 2),
+        pilots=pilots,
+        noise_var=noise_var,
+        activity=np.full(count, 0.1),  # the descent depends on neither ρ nor β
+        gain=np.ones(count),
+        traffic=IndependentTraffic(),
+    )
+    core = Core(problem)
+    for _ in _sweeps(core, np.inf, 0):
+        parts = core.arrays.inverse[:, :, :length].astype(float)
+        inverse = (parts[:, :length] + 1j * parts[:, length:]) / noise_var
+        yield core.arrays.variance * core.scale**2, inverse, core.flops
+
+
+def _sweeps(core: Core, highest: float, tolerance: float) -> Iterator[int]:
+    """Sweep over the devices in the order of their numbers, until no move changes Σ by the fraction `tolerance`.
+
+    After each sweep, yield the number of devices that it visited. `highest` is the upper limit of g/β.
+    """
+    population = len(core.devices)
+    rule = kernels.descent.Descent(
+        gain=core.gain,
+        highest=highest,
+        negligible=max(tolerance / 10, _NEGLIGIBLE),
+        largest_move=np.zeros(1),
+        match=np.zeros(population),
+        statistics=np.empty((2, core.gain.shape[1])),
+    )
+    devices = core.devices
+    assumed_match = np.empty(population)
+    previous_match = None
+    while True:
+        rule.largest_move[0] = 0
+        core.sweep(kernels.descent.descend, devices, rule)
+        yield len(devices)
+        if rule.largest_move[0] < tolerance:
+            return
+
+        growth = np.inf  # so the second sweep visits all devices too
+        if previous_match is not None:
+            growth = abs(rule.match - previous_match)[devices].max(initial=0)
+        previous_match = rule.match.copy()
+        assumed_match[devices] = rule.match[devices]
+        assumed_match += _ASSUMED_GROWTH * growth
+        has_power = core.arrays.variance.reshape(-1, population, core.arrays.siblings).any(axis=(0, 2))
+        devices = np.flatnonzero(has_power | (assumed_match >= 1))
+
+
+def _run(core: Core, steps: Iterator[int], iterations: int, *, bounded: bool = False) -> Estimate:
+    """Return the estimate after up to `iterations` of `steps`, which change g and yield their node updates."""
+    problem = core.problem
+    done = 0
+    node_updates = 0
+    final_flops = 0.0  # of the activity and the channels, as last computed for the trace
+
+    def present_rows(atoms: Array) -> Array:
+        nonlocal final_flops
+        _, channels, final_flops = _activity_and_channels(core, bounded)
+        return core.rows(channels, atoms)
+
+    for updated in islice(steps, iterations):
+        done += 1
+        node_updates += updated
+        problem.observe(present_rows, node_updates, core.flops + final_flops)
+
+    activity, channels, final_flops = _activity_and_channels(core, bounded)
+    if bounded or problem.access_points > 1:  # with access points, g would rank the devices by their distance
+        score = _relative_powers(core)
+    else:
+        score = core.arrays.variance * core.scale**2
+    window = problem.y.shape[1]
+    return Estimate(
+        channels=core.rows(channels, slice(None)),
+        activity=per_interval(activity.T, window).astype(np.float32),
+        score=per_interval(score.T, window),
+        iterations=done,
+        node_updates=node_updates,
+        flops=core.flops + final_flops,
+    )
+
+
+def _activity_and_channels(core: Core, bounded: bool) -> tuple[Array, Array, float]:
+    """Return the activity (G, n) and the channels of steps 1 and 2, and the flops of both."""
+    if bounded:
+        activity = _relative_powers(core)
+        gain = core.gain
+        flops = 0.0
+    else:
+        activity, gain, flops = _posterior(core)
+    variances = (activity[..., None] * gain).transpose(0, 2, 1).reshape(-1, activity.shape[1])
+    channels, lmmse_flops = core.lmmse(variances)
+    return activity, channels, flops + lmmse_flops
+
+
+def _posterior(core: Core) -> tuple[Array, Array, float]:
+    """Return the activity p of step 1, (G, n), the gain of an atom if it is active, (G, n, A), and the flops.
+
+    An unknown gain is one of the core's levels. Their weights w_j are learned here, the llr of a view is then
+    ln Σ_j w_j exp(llr_j), and the gain is its posterior mean.
+    """
+    levels = core.gain_levels()
+    tau, flops = core.cavity_levels()
+    # The axes are those of blocks, atoms, access points and levels.
+    tau = _by_block(core, tau)[..., None]
+    g = _by_block(core, core.arrays.variance)[..., None]
+    beta = core.gain[..., None] * levels
+    llr = core.arrays.width * (beta / (beta + tau) * (1 + g / tau) - np.log1p(beta / tau))
+    best = llr.max(axis=3, keepdims=True)
+    likelihood = np.exp(llr - best)
+
+    weights = np.full(len(levels), 1 / len(levels))
+    for _ in range(_MIXTURE_STEPS if len(levels) > 1 else 1):
+        total = likelihood @ weights
+        odds = core.problem.prior_log_odds + (best[..., 0] + np.log(total)).sum(axis=2)
+        activity = scipy.special.expit(against_siblings(odds.T, core.arrays.siblings).T)
+        gain = core.gain * (likelihood @ (weights * levels)) / total
+        counts = _PSEUDO_COUNT + weights * np.tensordot(activity[..., None] / total, likelihood, 3)
+        weights = counts / counts.sum()
+    return activity, gain, flops + 12 * llr.size
+
+
+def _relative_powers(core: Core) -> Array:
+    """Return g/β, (G, n). It is rounded, so that all atoms at the limit of `box` have exactly 1."""
+    return (_by_block(core, core.arrays.variance) / core.gain).max(axis=2).round(12)
+
+
+def _by_block(core: Core, values: Array) -> Array:
+    """Return `values` (V, n) rearranged as (G, n, A)."""
+    return values.reshape(-1, core.gain.shape[1], values.shape[1]).transpose(0, 2, 1)

@@ -1,4 +1,13 @@
-"""Algorithm 1: the one loop behind GAMP, HyGAMP and every MSGAMP."""
+"""Algorithm 1 of the paper: the one loop behind GAMP, HyGAMP and every MSGAMP.
+
+Model: y = Φh + CN(0, σ²I) for each interval and antenna. An entry h_n is 0 if device n is silent, and CN(0, β_n) if
+it is active. The state is a mean ĥ and a variance v for each entry, and an Onsager term O for each observation.
+
+A scheduler names the blocks of devices to update in turn. Updating a block has two stages. The *proposal* computes
+new beliefs ĥ⁺ and v⁺ from the present state; `kernels.beliefs` states its equations. The *commit* moves the state
+towards them; `kernels.commit` states those. With one block of all devices, this is damped GAMP (S. Rangan,
+"Generalized approximate message passing for estimation with random linear mixing", ISIT 2011).
+"""
 
 from __future__ import annotations
 
@@ -7,11 +16,13 @@ from itertools import islice
 import numpy as np
 
 from msgamp import kernels
+from msgamp._types import Array
 from msgamp.algorithms.common import over_atoms
 from msgamp.algorithms.cost import UnitCosts
-from msgamp.algorithms.schedulers import SCHEDULERS, Beliefs, Blocks, Scheduler, iterations_of
+from msgamp.algorithms.schedulers import SCHEDULERS, Beliefs, Blocks, Scheduler, invalid_block, iterations_of
 from msgamp.algorithms.sparsity import SparsityFunction, SparsityUpdate
-from msgamp.problem import Array, Estimate, Problem
+from msgamp.estimates import Estimate
+from msgamp.problem import Problem
 
 # Devices per tile: enough for BLAS to run at full speed, few enough for the level-2 cache.
 _TILE = 32
@@ -33,7 +44,7 @@ def pass_messages(
     """Run message passing with the given scheduler and sparsity update; see `msgamp.estimate`."""
     engine = _Engine(problem, sparsity, damping)
     schedule = SCHEDULERS[scheduler] if isinstance(scheduler, str) else scheduler
-    engine.look_at_everyone()  # Iteration 1: r = 0 gives ĥ = 0, so there is nothing to commit.
+    engine.propose_for_everyone()  # Iteration 1: r = 0 gives ĥ = 0, so there is nothing to commit.
     problem.observe(engine.rows, engine.node_updates, engine.flops)
     done = 1
     for blocks in islice(iterations_of(schedule(engine.beliefs), iteration_unit), iterations - 1):
@@ -53,12 +64,15 @@ class _Engine:
         self._problem = problem
         self._sparsity = SparsityUpdate(sparsity, problem)
         self._damping = kernels.commit.Damping.of(damping)
-        # A user's sparsity update sees a whole block at once, so that it may tie devices together.
-        whole_devices = max(_TILE // problem.siblings, 1) * problem.siblings
-        tile = min(whole_devices, devices) if self._sparsity.compiled else devices
-        self._workspace = room = kernels.state.Workspace(problem, tile=tile, oracle=sparsity == "oracle")
-        self._state = state = room.state
-        self._arrays = (state, room.tile, room.proposal)
+        siblings = problem.dictionary.atoms_per_device
+        if self._sparsity.compiled:
+            tile = min(max(_TILE // siblings, 1) * siblings, devices)
+        else:  # a user's sparsity update sees a whole block at once, so that it may tie devices together
+            tile = devices
+        self._workspace = kernels.state.Workspace(problem, tile=tile, oracle=sparsity == "oracle")
+        state = self._workspace.state
+        self._state = state
+        self._arrays = (state, self._workspace.tile, self._workspace.proposal)
         self._costs = UnitCosts.of(
             length=length,
             columns=window * antennas,
@@ -70,10 +84,11 @@ class _Engine:
         self._one_block = np.array([devices])
         self._last_block = np.empty(devices, np.int64)
         self._proposed_for_everyone = False
-        self.node_updates, self.flops = 0, 0.0
+        self.node_updates = 0
+        self.flops = 0.0
         self.beliefs = Beliefs.viewing(self._everyone, state.activity, state.detected, state.residuals)
 
-    def look_at_everyone(self) -> None:
+    def propose_for_everyone(self) -> None:
         """Compute all beliefs and commit none."""
         self._run(self._everyone, self._one_block, propose=True, commit=False)
         self._proposed_for_everyone = True
@@ -81,7 +96,8 @@ class _Engine:
         self.flops += len(self._everyone) * self._costs.belief
 
     def update(self, blocks: Blocks) -> float:
-        """Update the blocks in turn. Returns (18) if that updated every device once, else infinity."""
+        """Update the blocks in turn. Return the change (18) if that updated every device once, else infinity."""
+        self._sparsity.refresh()
         self._state.progress.fill(0)
         if len(blocks) == 1 and blocks[0] is self.beliefs.everyone:
             self._update_packed(self._everyone, self._one_block)
@@ -95,14 +111,16 @@ class _Engine:
         return kernels.blocks.relative_change(self._state.progress, self._problem.y.shape[2])
 
     def rows(self, devices: Array) -> Array:
-        """ĥ of some devices, (len(devices), T, M)."""
+        """Return ĥ of some devices, (len(devices), T, M)."""
         channels = np.empty((len(devices), *self._problem.y.shape[1:]), np.complex64)
         kernels.state.read_channels(self._state.mean, self._state.scale, devices, self._everyone, channels)
         return channels
 
     def finish(self, iterations: int) -> Estimate:
-        """The result. The engine is spent afterwards: at large N its arrays must make room."""
-        mean, scale, activity = self._state.mean, self._state.scale, self._state.activity
+        """Return the result. The engine cannot be used afterwards, because at large N its arrays must make room."""
+        mean = self._state.mean
+        scale = self._state.scale
+        activity = self._state.activity
         nonzero = self._everyone[self._state.nonzero]
         del self._state, self._arrays
         self._workspace.release()
@@ -119,30 +137,32 @@ class _Engine:
         )
 
     def _pack(self, blocks: Blocks) -> tuple[Array, Array]:
-        """The blocks end to end, and their sizes."""
+        """Return the devices of all blocks in one array, and the blocks' sizes. Kernels check no bounds, so this does."""
         if isinstance(blocks, np.ndarray):
-            devices, sizes = blocks.flatten(), np.array([blocks.shape[1]] * len(blocks))
+            devices = blocks.flatten()
+            sizes = np.array([blocks.shape[1]] * len(blocks))
         else:
-            devices, sizes = np.concatenate(blocks), np.array([len(block) for block in blocks])
-        population = len(self._everyone)
-        if not (
-            devices.ndim == 1
-            and devices.dtype.kind in "iu"
-            and kernels.blocks.are_blocks(devices := devices.astype(np.int64, copy=False), sizes, self._last_block)
-        ):
-            raise ValueError(f"a scheduler's block must hold distinct device indices from 0 to {population - 1}")
+            devices = np.concatenate(blocks)
+            sizes = np.array([len(block) for block in blocks])
+        if devices.ndim != 1 or devices.dtype.kind not in "iu":
+            raise invalid_block(len(self._everyone))
+        devices = devices.astype(np.int64, copy=False)
+        if not kernels.blocks.are_blocks(devices, sizes, self._last_block):
+            raise invalid_block(len(self._everyone))
         return devices, sizes
 
     def _update_packed(self, devices: Array, sizes: Array) -> None:
-        costs = self._costs
+        """Update the blocks that `_pack` returned, and count their cost."""
         self.node_updates += len(devices)
-        self.flops += len(devices) * costs.device + len(sizes) * costs.block
-        reuse, self._proposed_for_everyone = self._proposed_for_everyone and devices is self._everyone, False
-        if not reuse:
-            self.flops += len(devices) * costs.belief
-        self._run(devices, sizes, propose=not reuse, commit=True)
+        self.flops += len(devices) * self._costs.device + len(sizes) * self._costs.block
+        has_proposal = self._proposed_for_everyone and devices is self._everyone
+        self._proposed_for_everyone = False
+        if not has_proposal:
+            self.flops += len(devices) * self._costs.belief
+        self._run(devices, sizes, propose=not has_proposal, commit=True)
 
     def _run(self, devices: Array, sizes: Array, *, propose: bool, commit: bool) -> None:
+        """Call the kernels. A user's sparsity update runs in Python, between two of them."""
         state, tile, _ = arrays = self._arrays
         prior = self._sparsity.prior
         if self._sparsity.compiled or not propose:

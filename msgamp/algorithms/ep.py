@@ -1,35 +1,57 @@
-"""Expectation propagation: GAMP's messages, with the whole covariance where GAMP has its diagonal.
+"""Expectation propagation (EP): GAMP's messages, with the whole covariance matrix where GAMP has its diagonal.
 
-J. Ahn, B. Shim and K. B. Lee, "EP-based joint active user detection and channel estimation for massive machine-type
-communications", IEEE Transactions on Communications, 2019. The rule is in `kernels.propagation`; the order in which
-devices are updated is a scheduler's, as in MSGAMP.
+Source: J. Ahn, B. Shim and K. B. Lee, "EP-based joint active user detection and channel estimation for massive
+machine-type communications", IEEE Transactions on Communications 67(7), 2019.
+
+Model: in each view, Y = ΦH + CN(0, σ²I). Row k of H is 0 if atom k is silent, and CN(0, β_k I) if it is active. The
+traffic model gives the prior of the activity.
+
+EP approximates the prior of each row by a Gaussian site CN(μ, gI), starting from g = ρβ and μ = 0.
+`kernels.propagation` states the update of one device's sites. This module decides the rest:
+
+- The order of the updates is a scheduler's, as in MSGAMP. The devices of one of its groups are updated from the same
+  Σ⁻¹. By default each group is one device, and the largest residual goes first.
+- A prior that is not compiled is evaluated once before each pass, on the latest llr of all devices.
+- The weights and levels of an unknown gain are learned by expectation-maximisation, with one step after each pass.
+- The run ends when a pass has updated every device, and has changed the channels and Σ by less than `tolerance`.
+
+The results are the posterior means m as channels, the probabilities p as activity, and their log-odds as score.
 """
 
 from __future__ import annotations
 
 from functools import partial
 from itertools import groupby, islice
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from msgamp import kernels
-from msgamp.algorithms.common import over_atoms
+from msgamp._types import Array
+from msgamp.algorithms.common import over_atoms, per_interval
 from msgamp.algorithms.core import Core
 from msgamp.algorithms.registry import ANY_SLOT, algorithm
-from msgamp.algorithms.schedulers import SCHEDULERS, Beliefs, Blocks, Scheduler, iterations_of
-from msgamp.algorithms.sparsity import SparsityUpdate
-from msgamp.problem import Array, Estimate, Problem
+from msgamp.algorithms.schedulers import SCHEDULERS, Beliefs, Blocks, Scheduler, invalid_block, iterations_of
+from msgamp.algorithms.sparsity import SparsityUpdate, prior_of_atoms
+from msgamp.estimates import Estimate
+from msgamp.problem import Problem
 
-# For `damping=adaptive`. Devices that move together overshoot, the more so if no others went before them.
-_AFTER_OTHERS, _TOGETHER = 0.8, 0.5
-# A lone device takes its whole step, except with short pilots, where an early wrong guess would take over Σ, and in
-# a run that has not settled after so many iterations.
-_CAUTIOUS, _SHORT_AND_LONG_PILOTS, _BOLD_ITERATIONS = 0.7, (16, 48), 6
-# An atom is left as it is while its residual is below this share of L/n. All such moves together would change Σ by
-# less than that share.
+# The values of d under `damping=adaptive`. They are empirical, and `experiment=damping` compares them with fixed ones.
+# Devices that are updated together overshoot, and more so if no other device went before them in the pass.
+_DAMPING_OF_FIRST_GROUP = 0.5
+_DAMPING_OF_LATER_GROUP = 0.8
+# A single device has d = 1 with long pilots. With short ones, an early wrong guess would dominate Σ, so d falls
+# linearly with L to this value. It also has this value in a run that has not converged after so many passes.
+_LEAST_DAMPING_OF_ONE = 0.7
+_SHORT_AND_LONG_PILOTS = (16, 48)
+_PASSES_BEFORE_DAMPING = 6
+# A site does not move while its residual is below this fraction of min(L/n, 0.1). All such moves together would
+# change Σ by less than this fraction.
 _NEGLIGIBLE = 1e-2
-# With so many columns a device's gain shows more sharply than the levels are spaced, and these move to meet it.
-_COLUMNS_TO_MOVE = 8
+# With so many columns, a view shows a device's gain more precisely than the levels are spaced. They are then learned.
+_COLUMNS_TO_LEARN_LEVELS = 8
+# Each level counts this many devices at its first value, so that none dies out or runs away.
+_PSEUDO_COUNT = 0.5
 
 
 @algorithm(
@@ -60,117 +82,189 @@ def ep(
     damping: float | str,
     tolerance: float,
 ) -> Estimate:
-    """Run EP from g = ρβ and μ = 0. An iteration is one pass of the scheduler."""
+    """Run EP for up to `iterations` passes. With `sparsity="antenna"`, the prior is that of independent blocks."""
     run = _Run(problem, sparsity, damping)
     schedule = SCHEDULERS[scheduler] if isinstance(scheduler, str) else scheduler
-    done = 0
-    for blocks in islice(iterations_of(schedule(run.beliefs), "pass"), iterations):
-        change = run.update(blocks, late=done >= _BOLD_ITERATIONS)
-        done += 1
+    for groups in islice(iterations_of(schedule(run.beliefs), "pass"), iterations):
+        change = run.make_pass(groups)
         problem.observe(partial(run.core.rows, run.sites.channels), run.node_updates, run.flops)
         if change < tolerance:
             break
-    return run.finish(done)
+    return run.estimate()
+
+
+class _Sweep(NamedTuple):
+    """Devices that one call of the kernel updates: `together` from the same Σ⁻¹, or else one after another."""
+
+    devices: Array
+    together: bool
 
 
 class _Run:
+    """The state of one run of EP."""
+
     def __init__(self, problem: Problem, sparsity: str, damping: float | str) -> None:
-        self.core = core = Core(problem, means=True)
-        arrays, levels = core.arrays, core.gain_levels().astype(np.float32)
-        (views, atoms, _, kept), devices, siblings = arrays.mean.shape, len(core.devices), problem.siblings
-        times = views // problem.access_points
-        self._sparsity, self._damping, self.node_updates = SparsityUpdate(sparsity, problem), damping, 0
-        self.sites = kernels.propagation.Sites(
-            gain=core.gain,
-            levels=levels,
-            log_weights=np.full(len(levels), -np.log(len(levels)), np.float32),
-            log_odds=problem.prior_log_odds,
-            damping=1.0,
-            negligible=_NEGLIGIBLE * min(len(problem.y) / atoms, 0.1),
-            together=False,
-            channels=np.zeros_like(arrays.mean),
-            activity=np.repeat(problem.activity.astype(np.float32)[:, None], times, axis=1),
-            odds=np.repeat(problem.prior_log_odds[:, None], times, axis=1),
-            residuals=np.zeros(devices),
-            shares=np.zeros((devices, 2, len(levels))),
-            progress=np.zeros(2),
-            cavity=np.empty((views, siblings, kernels.propagation.CAVITY)),
-            pseudo=np.empty((views, siblings, 2, kept), arrays.mean.dtype),
-            mixture=np.empty((views, siblings, len(levels)), np.float32),
-        )
-        room = np.zeros(1, np.int64), np.empty((2, 1, times), np.float32)
-        self._frames = None if problem.traffic.synchronous else kernels.propagation.Frames(self._sparsity.prior, *room)
-        self._activity, self._detected = np.zeros((devices, problem.y.shape[1]), np.float32), np.zeros(devices, bool)
-        self.beliefs = Beliefs.viewing(core.devices, self._activity, self._detected, self.sites.residuals)
-        arrays.variance[:] = np.tile(problem.activity * core.gain.T, (times, 1))
-        core.renew()
-        # Before any update, the devices that match Y best are the ones that will move most.
-        self.sites.residuals[:] = core.matches().reshape(devices, -1).max(axis=1)
+        self.problem = problem
+        self.core = Core(problem, means=True)
+        self.sites = _initial_sites(self.core)
+        self.passes = 0
+        self.node_updates = 0
+        self._damping = damping
+        self._sparsity = SparsityUpdate(sparsity, problem)
+
+        devices = len(self.core.devices)
+        blocks = self.sites.llr.shape[1]
+        self._frames = None
+        if self._sparsity.prior.rule == kernels.sparsity.FRAMES:
+            llr, probability = np.empty((2, 1, 1, blocks), np.float32)
+            self._frames = kernels.propagation.Frames(self._sparsity.prior, np.zeros(1, np.int64), llr, probability)
+
+        self._activity = np.zeros((devices, problem.y.shape[1]), np.float32)
+        self._detected = np.zeros(devices, bool)
+        self.beliefs = Beliefs.viewing(self.core.devices, self._activity, self._detected, self.sites.residuals)
+
+        self.core.arrays.variance[:] = np.tile(problem.activity * self.core.gain.T, (blocks, 1))
+        self.core.renew()
+        # There are no residuals yet. The devices that match Y best are the ones that will move most.
+        self.sites.residuals[:] = self.core.matches().reshape(devices, -1).max(axis=1)
 
     @property
     def flops(self) -> float:
-        views, siblings, _, kept = self.sites.pseudo.shape
-        per_device = views * siblings * (24 * kept + 20 * len(self.sites.levels) + 30) + self._sparsity.flops
-        return self.core.flops + self.node_updates * per_device
+        """The flops so far: those of the core, and those of the four steps of each update."""
+        views, siblings, _, columns = self.sites.pseudo.shape
+        per_site = 24 * columns + 20 * len(self.sites.levels) + 30
+        return self.core.flops + self.node_updates * (views * siblings * per_site + self._sparsity.flops)
 
-    def update(self, blocks: Blocks, *, late: bool) -> float:
-        """Update the blocks in turn. Returns the relative change, or infinity if a device was left out."""
-        sites, updated = self.sites, np.zeros(len(self._detected), bool)
+    def make_pass(self, groups: Blocks) -> float:
+        """Update the groups of devices in turn. Return the relative change, or infinity if a device was left out."""
+        sites = self.sites
+        if self._sparsity.prior.needs_refresh:
+            sites.log_odds[:] = prior_of_atoms(self.problem, sites.llr)
+
         sites.progress.fill(0)
-        alone = (
-            _CAUTIOUS if late else float(np.interp(len(self.core.problem.y), _SHORT_AND_LONG_PILOTS, (_CAUTIOUS, 1)))
-        )
-        if isinstance(blocks, np.ndarray) and blocks.shape[1] == 1:
-            parts = [(blocks[:, 0], False)]
-        else:
-            runs = [(single, list(run)) for single, run in groupby(blocks, lambda block: len(block) == 1)]
-            parts = [(each, not single) for single, run in runs for each in ([np.concatenate(run)] if single else run)]
-        for given, together in parts:
-            devices = _checked(given, len(updated), together)
-            usual = alone if not together else _AFTER_OTHERS if updated.any() else _TOGETHER
-            damping = usual if self._damping == "adaptive" else float(self._damping)
-            arguments = sites._replace(damping=damping, together=together), self._frames
+        is_updated = np.zeros(len(self._detected), bool)
+        for sweep in _as_sweeps(groups):
+            devices = _checked(sweep, len(is_updated))
+            damping = self._damping_for(sweep.together, is_first=not is_updated.any())
+            arguments = sites._replace(damping=damping, together=sweep.together), self._frames
             self.core.sweep(kernels.propagation.propagate, devices, arguments)
-            if together:
+            if sweep.together:
                 self.core.renew()
-            updated[devices] = True
+            is_updated[devices] = True
             self.node_updates += len(devices)
-        self._activity[:] = sites.activity.reshape(len(updated), -1, sites.activity.shape[1]).sum(axis=1)
-        self._detected[:] = (self._activity > self.core.problem.threshold).any(axis=1)
+        self.passes += 1
+
+        activity_of_devices = sites.activity.reshape(len(is_updated), -1, sites.activity.shape[1]).sum(axis=1)
+        self._activity[:] = per_interval(activity_of_devices, self._activity.shape[1])
+        self._detected[:] = (activity_of_devices > self.problem.threshold).any(axis=1)
         if len(sites.levels) > 1:
-            self._fit_mixture()
-        of_channels = (sites.progress[0] / max(sites.progress[1], 1)) ** 0.5
-        # While Σ still shrinks, weak devices may yet come out from under it.
-        of_covariance = sites.residuals.sum() / (len(sites.pseudo) * len(self.core.problem.y))
-        return max(of_channels, of_covariance) if updated.all() else np.inf
+            self._learn_gain_levels()
+        return self._relative_change() if is_updated.all() else np.inf
 
-    def _fit_mixture(self) -> None:
-        """The M step. Each level also has half a device where it began, so that none dies out or runs away."""
-        counts, powers = self.sites.shares.sum(axis=0)
-        self.sites.log_weights[:] = np.log((counts + 0.5) / (counts + 0.5).sum())
-        if self.sites.pseudo.shape[3] >= _COLUMNS_TO_MOVE:
-            seen = np.log(np.maximum(powers, 1e-30) / np.maximum(counts, 1e-20))
-            self.sites.levels[:] = np.exp((counts * seen + 0.5 * np.log(self.core.gain_levels())) / (counts + 0.5))
+    def _damping_for(self, together: bool, *, is_first: bool) -> float:
+        """Return d for the next sweep."""
+        if self._damping != "adaptive":
+            return float(self._damping)
+        if together:
+            return _DAMPING_OF_FIRST_GROUP if is_first else _DAMPING_OF_LATER_GROUP
+        if self.passes >= _PASSES_BEFORE_DAMPING:
+            return _LEAST_DAMPING_OF_ONE
+        return float(np.interp(len(self.problem.y), _SHORT_AND_LONG_PILOTS, (_LEAST_DAMPING_OF_ONE, 1)))
 
-    def finish(self, iterations: int) -> Estimate:
-        problem, sites = self.core.problem, self.sites
-        shape = (len(sites.activity), problem.y.shape[1])
-        gain = float(problem.gain.mean() * (np.exp(sites.log_weights) @ sites.levels))
+    def _relative_change(self) -> float:
+        """Return the greater of the relative changes of the channels and of Σ in the latest pass.
+
+        The second matters because weak devices may still emerge while Σ shrinks.
+        """
+        change, size = self.sites.progress
+        of_channels = (change / max(size, 1)) ** 0.5
+        views = len(self.sites.pseudo)
+        of_covariance = self.sites.residuals.sum() / (views * len(self.problem.y))
+        return max(of_channels, of_covariance)
+
+    def _learn_gain_levels(self) -> None:
+        """Take an M step. With c_j and P_j the sums of `level_sums`, and c₀ the pseudo-count,
+
+        w_j ∝ c_j + c₀,        ln level_j = (c_j ln(P_j / c_j) + c₀ ln(its first value)) / (c_j + c₀).
+        """
+        counts, powers = self.sites.level_sums.sum(axis=0)
+        totals = counts + _PSEUDO_COUNT
+        self.sites.log_weights[:] = np.log(totals / totals.sum())
+        if self.sites.pseudo.shape[3] >= _COLUMNS_TO_LEARN_LEVELS:
+            log_measured = np.log(np.maximum(powers, 1e-30) / np.maximum(counts, 1e-20))
+            log_first = np.log(self.core.gain_levels())
+            self.sites.levels[:] = np.exp((counts * log_measured + _PSEUDO_COUNT * log_first) / totals)
+
+    def estimate(self) -> Estimate:
+        """Return the result of the passes so far."""
+        sites = self.sites
+        window = self.problem.y.shape[1]
+        score: Any
+        if self._frames:
+            score = self._sparsity.score(sites.activity)
+        else:
+            score = per_interval(sites.log_odds + sites.llr, window)
+        learned = {}
+        if "gain" in self.problem.unknown:
+            learned["gain"] = float(self.problem.gain.mean() * (np.exp(sites.log_weights) @ sites.levels))
         return Estimate(
             channels=self.core.rows(sites.channels, slice(None)),
-            activity=np.broadcast_to(sites.activity, shape).clip(max=1),
-            score=self._sparsity.score(sites.activity) if self._frames else np.broadcast_to(sites.odds, shape),
-            iterations=iterations,
+            activity=per_interval(sites.activity, window).clip(max=1),
+            score=score,
+            iterations=self.passes,
             node_updates=self.node_updates,
             flops=self.flops,
-            learned={"gain": gain} if "gain" in problem.unknown else {},
+            learned=learned,
         )
 
 
-def _checked(block: Array, population: int, distinct: bool) -> Array:
-    """Kernels check no bounds."""
-    devices = np.asarray(block)
-    inside = devices.ndim == 1 and devices.dtype.kind in "iu" and 0 <= devices.min() <= devices.max() < population
-    if not inside or (distinct and np.bincount(devices).max() > 1):
-        raise ValueError(f"a scheduler's block must hold distinct device indices from 0 to {population - 1}")
+def _initial_sites(core: Core) -> Any:
+    """Return the rule's arrays before the first pass: no evidence, and equal weights for all levels of the gain."""
+    problem = core.problem
+    views, atoms, _, columns = core.arrays.mean.shape
+    devices = len(core.devices)
+    siblings = atoms // devices
+    blocks = views // problem.access_points
+    levels = core.gain_levels().astype(np.float32)
+    return kernels.propagation.Sites(
+        gain=core.gain,
+        levels=levels,
+        log_weights=np.full(len(levels), -np.log(len(levels)), np.float32),
+        log_odds=problem.prior_log_odds[:, None].repeat(blocks, axis=1),
+        damping=1.0,
+        negligible=_NEGLIGIBLE * min(len(problem.y) / atoms, 0.1),
+        together=False,
+        channels=np.zeros_like(core.arrays.mean),
+        activity=problem.activity.astype(np.float32)[:, None].repeat(blocks, axis=1),
+        llr=np.zeros((atoms, blocks)),
+        residuals=np.zeros(devices),
+        level_sums=np.zeros((devices, 2, len(levels))),
+        progress=np.zeros(2),
+        cavity=np.empty((views, siblings, kernels.propagation.CAVITY)),
+        pseudo=np.empty((views, siblings, 2, columns), core.arrays.mean.dtype),
+        mixture=np.empty((views, siblings, len(levels)), np.float32),
+    )
+
+
+def _as_sweeps(groups: Blocks) -> list[_Sweep]:
+    """Return a scheduler's pass as calls of the kernel. Consecutive groups of one device share a call."""
+    if isinstance(groups, np.ndarray) and groups.shape[1] == 1:
+        return [_Sweep(groups[:, 0], together=False)]
+    sweeps = []
+    for are_single, consecutive in groupby(groups, lambda group: len(group) == 1):
+        if are_single:
+            sweeps.append(_Sweep(np.concatenate(list(consecutive)), together=False))
+        else:
+            sweeps.extend(_Sweep(group, together=True) for group in consecutive)
+    return sweeps
+
+
+def _checked(sweep: _Sweep, population: int) -> Array:
+    """Return the devices of a sweep as int64, or raise ValueError if they are invalid. Kernels check no bounds."""
+    devices = np.asarray(sweep.devices)
+    are_indices = devices.ndim == 1 and devices.dtype.kind in "iu"
+    if not are_indices or devices.min() < 0 or devices.max() >= population:
+        raise invalid_block(population)
+    if sweep.together and np.bincount(devices).max() > 1:
+        raise invalid_block(population)
     return devices.astype(np.int64)

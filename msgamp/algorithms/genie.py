@@ -1,32 +1,55 @@
-"""The exact LMMSE estimate on the true support, which nothing beats on average."""
+"""The genie: the LMMSE estimate of the channels, given the true activity.
+
+Model: y = Φh + CN(0, σ²I) over the active atoms, with independent h_k ~ CN(0, β_k). With A = Φ diag(√β),
+
+    ĥ = diag(√β) (AᴴA + σ²I)⁻¹ Aᴴ y = diag(√β) Aᴴ (AAᴴ + σ²I)⁻¹ y.
+
+Under the built-in models this is the posterior mean, so no estimator has a lower mean squared error. Under another
+model, such as one with correlated antennas, it is no bound: an estimator that knows that model can do better.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import scipy
 
-from msgamp.algorithms.common import over_atoms
+from msgamp._types import Array
 from msgamp.algorithms.registry import ANY_SLOT, algorithm
-from msgamp.algorithms.streams import as_estimate
-from msgamp.models.bursts import Bursts
-from msgamp.problem import Array, Estimate, Problem
+from msgamp.estimates import Estimate
+from msgamp.problem import Problem
 
 
 def lmmse(pilots: Array, gain: Array, noise_var: float, y: Array) -> tuple[Array, float]:
-    """E[h | y] (K, C) for y (L, C) = `pilots` (L, K) h + w with h_k ~ CN(0, gain_k), and its flops."""
+    """Return ĥ (K, C) and its flops, for `pilots` (L, K) and y (L, C). It solves the smaller of the two systems."""
     length, count = pilots.shape
+    columns = y.shape[1]
     deviation = np.sqrt(gain)
     matrix = pilots * deviation  # complex128, and well scaled however far the gains are spread
     adjoint = matrix.conj().T
+    if count <= length:
+        whitened = np.linalg.solve(adjoint @ matrix + noise_var * np.eye(count), adjoint @ y)
+    else:
+        whitened = adjoint @ np.linalg.solve(matrix @ adjoint + noise_var * np.eye(length), y)
     size = min(length, count)
-    system = adjoint @ matrix if count <= length else matrix @ adjoint
-    system.flat[:: size + 1] += noise_var
-    whitened = np.linalg.solve(system, adjoint @ y) if count <= length else adjoint @ np.linalg.solve(system, y)
-    flops = 8 * (length * count * (size + y.shape[1]) + size**3 / 3 + size**2 * y.shape[1])
+    flops = 8 * (length * count * (size + columns) + size**3 / 3 + size**2 * columns)
     return whitened * deviation[:, None], flops
+
+
+def _sparse_lmmse(pilots: Any, gain: Array, noise_var: float, y: Array) -> tuple[Array, float]:
+    """Do as `lmmse` for a SciPy sparse matrix, whose atoms each overlap only a few others."""
+    count = pilots.shape[1]
+    columns = y.shape[1]
+    deviation = np.sqrt(gain)
+    matrix = pilots @ scipy.sparse.diags_array(deviation)
+    adjoint = matrix.conj().T
+    system = (adjoint @ matrix + noise_var * scipy.sparse.eye_array(count)).tocsc()
+    whitened = scipy.sparse.linalg.splu(system).solve(adjoint @ y)
+    atom_length = np.diff(pilots.tocsc().indptr).max()
+    flops = 8.0 * (system.nnz * (atom_length / 2 + columns) + count * atom_length * columns)
+    return whitened * deviation[:, None], float(flops)
 
 
 @algorithm(
@@ -39,38 +62,32 @@ def lmmse(pilots: Array, gain: Array, noise_var: float, y: Array) -> tuple[Array
     takes=(*ANY_SLOT, "waveform"),
 )
 def genie(problem: Problem) -> Estimate:
-    """It is told who is active when, and any delays and offsets."""
-    return _of_a_waveform(problem, problem.waveform.frames) if problem.waveform else _of_symbols(problem)
+    """Return the LMMSE estimate, given who is active when, and which atom each device sends."""
+    return problem.dictionary.solve_on_true_atoms(_on_known_support, problem)
 
 
-def _of_a_waveform(problem: Problem, frames: Bursts) -> Estimate:
-    """One sparse system for all frames: each overlaps only a few others."""
-    y, shapes, deviation = problem.y[0], frames.shapes(problem.pilots), np.sqrt(problem.gain[frames.device, None])
-    places = frames.places(len(problem.pilots), len(y)).ravel(), np.arange(len(frames)).repeat(shapes.shape[1])
-    matrix = scipy.sparse.csr_array(((shapes * deviation).ravel(), places), shape=(len(y) + 1, len(frames)))[:-1]
-    system = (matrix.conj().T @ matrix + problem.noise_var * scipy.sparse.eye_array(len(frames))).tocsc()
-    whitened = scipy.sparse.linalg.splu(system).solve(matrix.conj().T @ y) if len(frames) else frames.channels
-    found = replace(frames, channels=whitened * deviation, odds=np.full(len(frames), np.inf))
-    flops = 8.0 * (system.nnz * (shapes.shape[1] / 2 + y.shape[1]) + shapes.size * y.shape[1])
-    return as_estimate(problem, [found], node_updates=len(frames), flops=flops)
+def _on_known_support(problem: Problem) -> Estimate:
+    """Solve one linear system for each access point, and each stretch of time over which the support is constant."""
+    atoms, length, window, columns = problem.shape
+    antennas = columns // problem.access_points
+    gains = problem.gain.reshape(atoms, problem.access_points)
+    solve = lmmse if isinstance(problem.pilots, np.ndarray) else _sparse_lmmse
 
-
-@over_atoms
-def _of_symbols(problem: Problem) -> Estimate:
-    """Solve one linear system for each access point and each stretch of time over which the support is constant."""
-    devices, length, window, antennas = problem.shape
     support = problem.true_support()
     senders = np.flatnonzero(support.any(axis=1))
-    rows = support[senders]
-    changes = 1 + np.flatnonzero((rows[:, 1:] != rows[:, :-1]).any(axis=0))
-    channels = np.zeros((devices, window, antennas), np.complex64)
-    flops, each = 0.0, antennas // problem.access_points
+    sender_support = support[senders]
+    changes = 1 + np.flatnonzero((sender_support[:, 1:] != sender_support[:, :-1]).any(axis=0))
+
+    channels = np.zeros((atoms, window, columns), np.complex64)
+    flops = 0.0
     for start, stop in pairwise([0, *changes.tolist(), window]):
-        active = senders[rows[:, start]]
-        for point, gain in enumerate(problem.gain.reshape(devices, -1).T if len(active) else ()):
-            columns = np.s_[point * each : (point + 1) * each]
-            y = problem.y[:, start:stop, columns].reshape(length, -1)
-            solved, cost = lmmse(problem.pilots[:, active], gain[active], problem.noise_var, y)
-            channels[active, start:stop, columns] = solved.reshape(len(active), -1, each)
+        active = senders[sender_support[:, start]]
+        if not len(active):
+            continue
+        for point in range(problem.access_points):
+            of_point = slice(point * antennas, (point + 1) * antennas)
+            y = problem.y[:, start:stop, of_point].reshape(length, -1)
+            solved, cost = solve(problem.pilots[:, active], gains[active, point], problem.noise_var, y)
+            channels[active, start:stop, of_point] = solved.reshape(len(active), -1, antennas)
             flops += cost
     return Estimate(channels=channels, activity=support.astype(np.float32), node_updates=len(senders), flops=flops)

@@ -1,8 +1,9 @@
 """The bank of matched filters, with a threshold for a given rate of false frames.
 
-A filter's output is set against the samples that it covers: the statistic is the share of the pilot's energy that
-lies in the span of the antennas' signals. For a pilot that was not sent, that share has the distribution
-Beta(M, L − M) whatever the noise and the other frames are, so the threshold needs neither σ² nor β.
+Let Y (L, M) be the samples from some start on, and P the projection onto the span of its columns. The statistic for
+a pilot φ at that start is ‖Pφ‖² / ‖φ‖². For a random pilot that was not sent, it has the distribution Beta(M, L − M)
+whatever the noise and the other frames are, so the threshold needs neither σ² nor β. With more than L/2 antennas, P
+keeps the L/2 strongest directions. The channel of a frame is the filter's output φᴴY / ‖φ‖².
 """
 
 from __future__ import annotations
@@ -11,10 +12,13 @@ import numpy as np
 import scipy
 
 from msgamp import checks
+from msgamp._types import Array
 from msgamp.algorithms.registry import algorithm
-from msgamp.algorithms.streams import as_estimate, bank, each_frame_once, energies, sliding
-from msgamp.models.bursts import Bursts
-from msgamp.problem import Array, Estimate, Problem
+from msgamp.estimates import Estimate
+from msgamp.problem import Problem
+from msgamp.streams.bursts import Bursts
+from msgamp.streams.correlation import bank, energies, sliding
+from msgamp.streams.reporting import as_estimate, each_frame_once
 
 
 @algorithm(
@@ -28,23 +32,28 @@ from msgamp.problem import Array, Estimate, Problem
 )
 def matched_filter(problem: Problem, *, false_frames: float) -> Estimate:
     """Report each device's peaks above the threshold at which `false_frames` false frames come per frame sent."""
-    (length, devices), antennas = problem.pilots.shape, problem.y.shape[2]
-    rank, norms = max(min(antennas, length // 2), 1), problem.pilot_energies
-    rate = checks.number("false_frames", false_frames, 0, ends="(]") * problem.traffic.start_probability(
-        problem.activity
-    )
-    threshold, flops = scipy.special.betainccinv(rank, max(length - rank, 1e-9), rate.clip(max=1)), [0.0]
+    length, devices = problem.pilots.shape
+    antennas = problem.y.shape[2]
+    rank = max(min(antennas, length // 2), 1)
+    pilot_energies = problem.pilot_energies
+    false_frames = checks.number("false_frames", false_frames, 0, ends="(]")
+    false_alarm_rate = (false_frames * problem.traffic.start_probability(problem.activity)).clip(max=1)
+    threshold = scipy.special.betainccinv(rank, max(length - rank, 1e-9), false_alarm_rate)
+    flops = 0.0
 
     def solve(offset: int, y: Array) -> Bursts:
-        whole = np.s_[length - 1 : len(y)]
-        spans = np.linalg.svd(sliding(y, length)[whole], full_matrices=False)[2][:, :rank]
-        share = energies(spans @ problem.pilots.conj()) / norms
-        share[~sliding(y, length)[whole].any(axis=(1, 2))] = 0
-        peaks = (share > threshold) & (share == scipy.ndimage.maximum_filter1d(share, 2 * length - 1, axis=0))
-        start, device = np.nonzero(peaks)
-        channels = bank(problem.pilots, y)[whole][start, :, device] / norms[device, None]
-        flops[0] += 8.0 * len(y) * length * devices * (antennas + rank)
+        nonlocal flops
+        flops += 8.0 * len(y) * length * devices * (antennas + rank)
+        whole_frames = slice(length - 1, len(y))
+        segments = sliding(y, length)[whole_frames]
+        bases = np.linalg.svd(segments, full_matrices=False).Vh[:, :rank]
+        statistic = energies(bases @ problem.pilots.conj()) / pilot_energies
+        statistic[~segments.any(axis=(1, 2))] = 0
+
+        is_peak = statistic == scipy.ndimage.maximum_filter1d(statistic, 2 * length - 1, axis=0)
+        start, device = np.nonzero(is_peak & (statistic > threshold))
+        channels = bank(problem.pilots, y)[whole_frames][start, :, device] / pilot_energies[device, None]
         return Bursts.at(device, offset + start, antennas, channels=channels, odds=np.full(len(start), np.inf))
 
-    parts = list(each_frame_once([problem.y], solve, length))
-    return as_estimate(problem, parts, node_updates=devices * problem.y.shape[1], flops=flops[0])
+    found = list(each_frame_once([problem.y], solve, length))
+    return as_estimate(problem, found, node_updates=devices * problem.y.shape[1], flops=flops)

@@ -6,8 +6,9 @@ Each default damping is the best one in `experiment=damping`.
 from typing import Any
 
 from msgamp.algorithms.engine import pass_messages
-from msgamp.algorithms.registry import LOOP, algorithm
+from msgamp.algorithms.registry import ANY_ATOMS, LOOP, algorithm
 
+# The flops per iteration. U is the cost of a device, R that of a block, and S the size of the scheduler's group.
 _COSTS = {
     "parallel": "NU + R",
     "aud": "S(S + 1)U/2 + SR, then NU + R",
@@ -17,21 +18,28 @@ _COSTS = {
 
 
 def _register(name: str, label: str, style: Any, scheduler: str | None, sparsity: str | None, **own: Any) -> None:
-    """A part that is None is the user's to choose."""
-    parts = {"scheduler": (scheduler, "arbp"), "sparsity": (sparsity, "frame")}
-    free = {part: usual for part, (fixed, usual) in parts.items() if fixed is None}
-    unit = {} if scheduler == "parallel" else {"iteration_unit": "pass"}
+    """Register the engine with a scheduler and a sparsity update. A part that is None is the user's to choose."""
+    defaults: dict[str, Any] = {**LOOP, "damping": "adaptive"}
+    fixed = {}
+    for part, value, usual in (("scheduler", scheduler, "arbp"), ("sparsity", sparsity, "frame")):
+        if value is None:
+            defaults[part] = usual
+        else:
+            fixed[part] = value
+    if scheduler != "parallel":
+        defaults["iteration_unit"] = "pass"
+    is_oracle = sparsity == "oracle"
     algorithm(
         name,
         label=label,
         style=style,
         cost=_COSTS.get(scheduler or "", ""),
-        defaults={**LOOP, "damping": "adaptive", **free, **unit, **own},
-        fixed={part: fixed for part, (fixed, _) in parts.items() if fixed},
-        oracle=sparsity == "oracle",
+        defaults=defaults | own,
+        fixed=fixed,
+        oracle=is_oracle,
         adapts=True,
         entry_bytes=24,
-        takes=("pilots", "delays") if sparsity == "oracle" else ("pilots", "delays", "waveform"),
+        takes=ANY_ATOMS if is_oracle else (*ANY_ATOMS, "waveform"),
     )(pass_messages)
 
 

@@ -1,7 +1,17 @@
-"""AMP with the vector MMSE denoiser.
+"""Approximate message passing (AMP) with the vector MMSE denoiser.
 
-L. Liu and W. Yu, "Massive connectivity with massive MIMO, part I: device activity detection and
-channel estimation", IEEE Transactions on Signal Processing 66(11), 2018.
+Source: L. Liu and W. Yu, "Massive connectivity with massive MIMO, part I: device activity detection and channel
+estimation", IEEE Transactions on Signal Processing 66(11), 2018.
+
+Model: in each view, Y = ΦH + CN(0, σ²I), with pilots of norm 1. Row n of H has W entries. It is CN(0, β_n I) with
+probability ρ_n, and 0 otherwise. From Ĥ = 0 and Z = Y, an iteration is
+
+    τ² = max(‖Z‖² / (LW), σ²),        R = Ĥ + ΦᴴZ,
+    llr = ‖r‖² k/τ² − W ln(1 + β/τ²)   for each row r of R, with k = β / (β + τ²),
+    p = logistic(ln(ρ / (1 − ρ)) + llr),        ĥ = f r   with f = p k,
+    Z = Y − ΦĤ + b Z,        b = Σ_n (f + f′ ‖r‖²/W) / L   with f′ = p (1 − p) k²/τ².
+
+Unlike the source, this damps both Ĥ and the Onsager term bZ, and takes b as a number instead of a W × W matrix.
 """
 
 from __future__ import annotations
@@ -9,43 +19,45 @@ from __future__ import annotations
 import numpy as np
 import scipy
 
+from msgamp._types import Array
 from msgamp.algorithms.common import Symbols, against_siblings, energy, over_atoms, product, settled
 from msgamp.algorithms.registry import ANY_SLOT, LOOP, algorithm
-from msgamp.problem import Array, Estimate, Problem
+from msgamp.estimates import Estimate
+from msgamp.problem import Problem
 
-# State evolution never lets τ² rise. Where it rises by more than this factor, the step is halved.
-_RISE = 1.01
-# An Onsager factor above 1 makes that term grow by itself; only a little of that is allowed.
-_HIGHEST_FACTOR = 1.1
-
-
-def _llr(pseudo: Array, level: Array, gain: Array) -> Array:
-    return energy(pseudo).sum(axis=2) * (gain / (gain + level)) / level - pseudo.shape[2] * np.log1p(gain / level)
+# State evolution never lets τ² rise. In a view where it rises by more than this factor, the step is halved.
+_TOLERATED_RISE = 1.01
+# With b above 1, the Onsager term grows by itself. Only a little of that is allowed.
+_HIGHEST_ONSAGER_FACTOR = 1.1
+# A smaller p becomes 0, because its float32 products would be slow denormal numbers.
+_LEAST_ACTIVITY = 1e-15
 
 
 def denoise(pseudo: Array, level: Array, gain: Array, log_odds: Array) -> tuple[Array, Array, Array]:
-    """The posterior mean of a row r = h + CN(0, τ² I) is f(‖r‖²) r. Returns its activity, f and f′.
-
-    `pseudo` is r (N, G, W) and `level` is τ² (G,). The results are (N, G).
-    """
-    return _denoise(_llr(pseudo, level, gain), level, gain, log_odds)
+    """Return p, f and f′, each (N, V), for R = `pseudo` (N, V, W) and τ² = `level` (V,)."""
+    return _posterior(_llr(pseudo, level, gain), level, gain, log_odds)
 
 
-def _denoise(llr: Array, level: Array, gain: Array, log_odds: Array) -> tuple[Array, Array, Array]:
-    shrink = gain / (gain + level)
-    activity = scipy.special.expit(log_odds + llr)
-    activity[activity < 1e-15] = 0  # or the float32 products below turn denormal
-    return activity, activity * shrink, activity * (1 - activity) * shrink**2 / level
+def _llr(pseudo: Array, level: Array, gain: Array) -> Array:
+    width = pseudo.shape[2]
+    return energy(pseudo).sum(axis=2) * (gain / (gain + level)) / level - width * np.log1p(gain / level)
+
+
+def _posterior(llr: Array, level: Array, gain: Array, log_odds: Array) -> tuple[Array, Array, Array]:
+    k = gain / (gain + level)
+    p = scipy.special.expit(log_odds + llr)
+    p[p < _LEAST_ACTIVITY] = 0
+    return p, p * k, p * (1 - p) * k**2 / level
 
 
 def _onsager_factor(pseudo: Array, factor: Array, slope: Array, length: int) -> Array:
-    """The mean diagonal of Σ_n η′(r_n) / L for each symbol, (G, 1), where a row's Jacobian is f I + f′ rᴴr.
+    """Return b for each view, (V, 1). It is the mean diagonal of Σ_n (f I + f′ rᴴr) / L.
 
-    The sum's mean is a multiple of I. What one draw has off the diagonal is noise, which with many antennas
-    and K near L is strong enough to make the iteration diverge.
+    That matrix is a multiple of I on average. What one draw has off the diagonal is noise, and with many antennas
+    and K near L it makes the iteration diverge.
     """
     diagonal = factor + slope * energy(pseudo).mean(axis=2)
-    return np.minimum(diagonal.sum(axis=0) / length, _HIGHEST_FACTOR).astype(np.float32)[:, None]
+    return np.minimum(diagonal.sum(axis=0) / length, _HIGHEST_ONSAGER_FACTOR).astype(np.float32)[:, None]
 
 
 @algorithm(
@@ -59,30 +71,38 @@ def _onsager_factor(pseudo: Array, factor: Array, slope: Array, length: int) -> 
 )
 @over_atoms
 def mmv_amp(problem: Problem, *, iterations: int, damping: float, tolerance: float) -> Estimate:
-    """Run AMP on all symbols at once. Each symbol measures its own τ² from its residual, and has its own step."""
+    """Run AMP on all views at once. Each view has its own τ² and its own step, which starts at `damping`."""
     symbols = Symbols.of(problem, np.complex64)
-    y, pilots, adjoint = symbols.y, symbols.pilots, symbols.pilots.conj().T
-    (length, groups, width), devices = y.shape, pilots.shape[1]
-    flops = groups * (width * (16 * length * devices + 16 * (devices + length)) + 22 * devices)
-
+    adjoint = symbols.pilots.conj().T
+    length, views, width = symbols.y.shape
+    atoms = len(adjoint)
     points = problem.access_points
-    tied = points > 1 or problem.siblings > 1
-    channels = np.zeros((devices, groups, width), np.complex64)
-    onsager, residual = np.zeros_like(y), y
-    step, level = np.full((groups, 1), damping, np.float32), np.full(groups, np.inf)
+    siblings = problem.dictionary.atoms_per_device
+    flops = views * (width * (16 * length * atoms + 16 * (atoms + length)) + 22 * atoms)
+
+    channels = np.zeros((atoms, views, width), np.complex64)
+    onsager = np.zeros_like(symbols.y)
+    residual = symbols.y
+    step = np.full((views, 1), damping, np.float32)
+    level = np.full(views, np.inf)
     for done in range(1, iterations + 1):
-        earlier, level = level, np.maximum(energy(residual).mean(axis=(0, 2), dtype=np.float64), problem.noise_var)
-        step[level > _RISE * earlier] /= 2
+        previous_level = level
+        level = np.maximum(energy(residual).mean(axis=(0, 2), dtype=np.float64), problem.noise_var)
+        step[level > _TOLERATED_RISE * previous_level] /= 2
+
         pseudo = channels + product(adjoint, residual)
         llr = _llr(pseudo, level, symbols.gain)
-        odds = symbols.log_odds + llr.reshape(devices, -1, points).sum(axis=2)
-        # What other access points and other delays say of an atom acts on each view as its prior.
-        prior = against_siblings(odds, problem.siblings).repeat(points, axis=1) - llr if tied else symbols.log_odds
-        activity, factor, slope = _denoise(llr, level, symbols.gain, prior)
-        old, channels = channels, (1 - step) * channels + step * factor.astype(np.float32)[..., None] * pseudo
+        odds = symbols.log_odds + llr.reshape(atoms, -1, points).sum(axis=2)
+        prior = symbols.log_odds
+        if points > 1 or siblings > 1:  # the evidence of other access points and other atoms joins a view's prior
+            prior = against_siblings(odds, siblings).repeat(points, axis=1) - llr
+        activity, factor, slope = _posterior(llr, level, symbols.gain, prior)
+
+        previous = channels
+        channels = (1 - step) * channels + step * factor.astype(np.float32)[..., None] * pseudo
         onsager += step * (_onsager_factor(pseudo, factor, slope, length) * residual - onsager)
-        residual = y - product(pilots, channels) + onsager
+        residual = symbols.y - product(symbols.pilots, channels) + onsager
         symbols.observe(channels, done, done * flops)
-        if settled(old, channels, tolerance):
+        if settled(previous, channels, tolerance):
             break
     return symbols.estimate(channels, activity[:, ::points], done, done * flops, odds)

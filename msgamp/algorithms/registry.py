@@ -17,18 +17,21 @@ from msgamp.problem import Estimator
 SPARSITY_UPDATES = ("none", "antenna", "window", "frame", "oracle")
 ITERATION_UNITS = ("pass", "step")
 MOST_ITERATIONS = 10_000
-#: The traits of a model that change the form of its problem, in words.
-DEMANDING = {
+#: The traits of a model that change the form of its problem, so that not every algorithm can take it, in words.
+TRAITS = {
     "pilots": "a model with a whole pilot in each interval",
     "waveform": "model=waveform",
     "delays": "max_delay",
+    "atoms": "a model with several atoms per device",
     "access_points": "several access points",
 }
-#: All that a slot can be.
-ANY_SLOT = ("pilots", "delays", "access_points")
-_resolved = cache(pkgutil.resolve_name)
-#: The options of any iteration.
+#: The traits that an algorithm takes if it is decorated with `over_atoms`.
+ANY_ATOMS = ("pilots", "delays", "atoms")
+#: The traits that it takes if it also handles several access points.
+ANY_SLOT = (*ANY_ATOMS, "access_points")
+#: The usual defaults of an iterative algorithm.
 LOOP = {"iterations": 10, "tolerance": 1e-4}
+_resolved = cache(pkgutil.resolve_name)
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,7 @@ class Algorithm:
         learns: The parameters that it learns itself if it is not told them; any others are learned around it.
         converges: Whether more `iterations` could improve its result.
         sparsities: The sparsity updates that it takes, if not all.
-        takes: The traits of a model that it can work with, of those in `DEMANDING`.
+        takes: The traits of a model that it can work with, of those in `TRAITS`.
     """
 
     estimator: str
@@ -68,14 +71,15 @@ class Algorithm:
     takes: tuple[str, ...] = ("pilots",)
 
     def check_takes(self, name: str, traits: Collection[str]) -> None:
-        """Refuse a model that it cannot work with."""
-        demands = {trait for trait in traits if trait in DEMANDING}
-        for trait in sorted(demands - set(self.takes)):
-            able = ", ".join(other for other, each in REGISTRY.items() if demands <= set(each.takes))
-            raise ValueError(f"algo={name} cannot take {DEMANDING[trait]}; these can: {able or 'none'}")
+        """Raise ValueError if the algorithm cannot take a model with these `traits`. `name` is for the message."""
+        needed = TRAITS.keys() & set(traits)
+        lacking = sorted(needed - set(self.takes))
+        if lacking:
+            able = ", ".join(other for other, each in REGISTRY.items() if needed <= set(each.takes))
+            raise ValueError(f"algo={name} cannot take {TRAITS[lacking[0]]}; these can: {able or 'none'}")
 
     def arguments(self, name: str, options: Mapping[str, Any]) -> dict[str, Any]:
-        """All keyword arguments, with those of `options` that apply. `name` is for messages."""
+        """Return all keyword arguments, with those of `options` that apply. `name` is for messages."""
         chosen = {key: value for key, value in options.items() if key in self.defaults and value is not None}
         if chosen.get("damping") == "adaptive" and not self.adapts:
             raise ValueError(f"damping=adaptive does not apply to {name}: give a number above 0, at most 1")
@@ -84,17 +88,18 @@ class Algorithm:
         return {**self.defaults, **chosen, **self.fixed}
 
     def bind(self, arguments: Mapping[str, Any]) -> partial[Any]:
-        """The estimator as a function of the problem alone."""
+        """Return the estimator as a function of the problem alone."""
         return partial(_resolved(self.estimator), **arguments)
 
 
-#: Every algorithm, and those of them that `msgamp.estimate` takes. The rest are for the waveform model alone.
+#: Every algorithm, by name.
 REGISTRY: dict[str, Algorithm] = {}
+#: Those that `msgamp.estimate` takes. The others are only for the waveform model.
 ALGORITHMS: dict[str, Algorithm] = {}
 
 
 def algorithm(name: str, **fields: Any) -> Callable[[Estimator], Estimator]:
-    """A decorator that makes a function of a `Problem` the algorithm `name`, with the `fields` of an `Algorithm`."""
+    """Return a decorator that registers an estimator as the algorithm `name`, with the `fields` of an `Algorithm`."""
 
     def register(function: Estimator) -> Estimator:
         REGISTRY[name] = Algorithm(f"{function.__module__}:{function.__name__}", **fields)
@@ -105,7 +110,7 @@ def algorithm(name: str, **fields: Any) -> Callable[[Estimator], Estimator]:
     return register
 
 
-def _damping(name: str, value: Any) -> float | str:
+def _parse_damping(name: str, value: Any) -> float | str:
     if isinstance(value, str) and value.isalpha() and value.lower() not in ("nan", "inf"):
         return checks.choice(name, value, ["adaptive"])
     return checks.number(name, value, 0, 1, "(]")
@@ -113,11 +118,12 @@ def _damping(name: str, value: Any) -> float | str:
 
 OPTIONS = {
     "iterations": Key(None, whole(1, MOST_ITERATIONS), "most iterations; null is the algo's own", "Iterations"),
-    "damping": Key(None, _damping, "adaptive, or a number in (0, 1]; null is the algo's best", "Damping"),
+    "damping": Key(None, _parse_damping, "adaptive, or a number in (0, 1]; null is the algo's best", "Damping"),
     "tolerance": Key(None, number(0, math.inf), "stop below this relative change; null is the algo's own"),
     "iteration_unit": Key(None, one_of(ITERATION_UNITS), "pass, or step (one block); null is pass"),
 }
 #: The options that may be users' functions, and the names of ours.
-PIECES = {"scheduler": SCHEDULERS, "sparsity": SPARSITY_UPDATES}
+PARTS = {"scheduler": SCHEDULERS, "sparsity": SPARSITY_UPDATES}
 #: For each option, the function of (name, value) that normalises a value or refuses it.
-OPTION_CHECKS = {name: one_of(known) for name, known in PIECES.items()} | {n: k.parse for n, k in OPTIONS.items()}
+OPTION_CHECKS = {name: one_of(known) for name, known in PARTS.items()}
+OPTION_CHECKS |= {name: key.parse for name, key in OPTIONS.items()}

@@ -13,12 +13,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msgamp.problem import Array
+from msgamp._types import Array
 
-#: The share of the devices in RBP's group: the paper's typical activity.
+#: The fraction of the devices in RBP's group: the paper's typical activity.
 RBP_SHARE = 0.05
 #: How many devices `ranked` updates one at a time.
 RANKED_GROUP = 128
+# After so many empty passes in a row, a scheduler counts as finished.
 _MOST_EMPTY_PASSES = 1000
 
 
@@ -44,13 +45,14 @@ class Beliefs:
 
     @classmethod
     def viewing(cls, everyone: Array, activity: Array, detected: Array, residuals: Array) -> Beliefs:
+        """Return read-only views of the engine's arrays."""
         views = [array.view() for array in (everyone, activity, detected, residuals)]
         for view in views:
             view.setflags(write=False)
         return cls(everyone=views[0], activity=views[1], detected=views[2], residuals=views[3])
 
     def by_residual(self, devices: Array) -> Array:
-        """`devices`, largest residual first."""
+        """Return `devices` in the order of their residuals, the largest first."""
         return devices[(-self.residuals[devices]).argsort(kind="stable")]
 
 
@@ -60,7 +62,7 @@ Scheduler = Callable[[Beliefs], Iterator[Pass]]
 
 
 def shrinking(group: Array) -> Pass:
-    """Equation (19): the group, then the group without its first, and so on.
+    """Return the pass of equation (19): the group, then the group without its first, and so on.
 
     >>> [block.tolist() for block in shrinking(np.array([7, 2, 5]))]
     [[7, 2, 5], [2, 5], [5]]
@@ -69,46 +71,46 @@ def shrinking(group: Array) -> Pass:
 
 
 def one_at_a_time(group: Array) -> Pass:
-    """Each device of the group as a block of its own."""
+    """Return the pass in which each device of the group is a block of its own."""
     return group[:, None]
 
 
 def parallel(beliefs: Beliefs) -> Iterator[Pass]:
-    """GAMP and HyGAMP: all devices, every time."""
+    """Update all devices together in every pass, as GAMP and HyGAMP do."""
     while True:
         yield [beliefs.everyone]
 
 
 def aud(beliefs: Beliefs) -> Iterator[Pass]:
-    """MSGAMP-AUD: a shrinking group of the detected devices, then everyone."""
+    """Update a shrinking group of the detected devices, and then all devices. This is MSGAMP-AUD."""
     while True:
         yield shrinking(beliefs.everyone[beliefs.detected])
         yield [beliefs.everyone]
 
 
 def rbp(beliefs: Beliefs) -> Iterator[Pass]:
-    """MSGAMP-RBP: a shrinking group of the largest residuals, then everyone."""
-    size = math.ceil(round(RBP_SHARE * len(beliefs.everyone), 9))  # 0.05 · 60 is a hair above 3
+    """Update a shrinking group of the largest residuals, and then all devices. This is MSGAMP-RBP."""
+    size = math.ceil(round(RBP_SHARE * len(beliefs.everyone), 9))  # in floating point, 0.05 · 60 is above 3
     while True:
         yield shrinking(beliefs.by_residual(beliefs.everyone)[:size])
         yield [beliefs.everyone]
 
 
 def arbp(beliefs: Beliefs) -> Iterator[Pass]:
-    """MSGAMP-ARBP: the detected devices one at a time, largest residual first, then everyone."""
+    """Update the detected devices one at a time, the largest residual first, and then all. This is MSGAMP-ARBP."""
     while True:
         yield one_at_a_time(beliefs.by_residual(beliefs.everyone[beliefs.detected]))
         yield [beliefs.everyone]
 
 
 def sequential(beliefs: Beliefs) -> Iterator[Pass]:
-    """All devices one at a time, largest residual first."""
+    """Update all devices one at a time, the largest residual first."""
     while True:
         yield one_at_a_time(beliefs.by_residual(beliefs.everyone))
 
 
 def ranked(beliefs: Beliefs) -> Iterator[Pass]:
-    """The largest residuals one at a time, then all others together."""
+    """Update the devices with the largest residuals one at a time, and then all others together."""
     while True:
         order = beliefs.by_residual(beliefs.everyone)
         yield [*one_at_a_time(order[:RANKED_GROUP]), order[RANKED_GROUP:]]
@@ -118,7 +120,7 @@ SCHEDULERS: dict[str, Scheduler] = {rule.__name__: rule for rule in (parallel, a
 
 
 def iterations_of(passes: Iterator[Pass], unit: str) -> Iterator[Blocks]:
-    """The blocks of each iteration: a whole pass, or one block of it."""
+    """Yield the blocks of each iteration. The `unit` of an iteration is a whole "pass", or a "step" of one block."""
     empty = 0
     for one_pass in passes:
         blocks: Blocks
@@ -136,3 +138,8 @@ def iterations_of(passes: Iterator[Pass], unit: str) -> Iterator[Blocks]:
             yield from ([block] for block in blocks)
         elif len(blocks):
             yield blocks
+
+
+def invalid_block(population: int) -> ValueError:
+    """Return the error for a user's scheduler that yields an invalid block."""
+    return ValueError(f"a scheduler's block must hold distinct device indices from 0 to {population - 1}")

@@ -1,8 +1,14 @@
-"""Simultaneous orthogonal matching pursuit.
+"""Simultaneous orthogonal matching pursuit (SOMP).
 
-J. A. Tropp, A. C. Gilbert and M. J. Strauss, "Algorithms for simultaneous sparse approximation,
-part I: greedy pursuit", Signal Processing 86(3), 2006. Atoms are ranked by the 2-norm of their
-correlations.
+Source: J. A. Tropp, A. C. Gilbert and M. J. Strauss, "Algorithms for simultaneous sparse approximation, part I:
+greedy pursuit", Signal Processing 86(3), 2006. Here the atoms are ranked by the 2-norm of their correlations.
+
+Model: in each view, Y = ΦH + noise, with pilots of norm 1 and few rows of H that are not 0. From the empty set S and
+R = Y, a step is
+
+    S ← S ∪ {argmax_n ‖φ_nᴴ R‖},        H_S = argmin ‖Y − Φ_S H_S‖,        R = Y − Φ_S H_S.
+
+A view is finished when ‖R‖² is no more than noise would leave, which is σ² times a Gamma(W (L − |S|)) variable.
 """
 
 from __future__ import annotations
@@ -12,41 +18,55 @@ import scipy
 
 from msgamp.algorithms.common import Symbols, energy, product
 from msgamp.algorithms.registry import algorithm
-from msgamp.problem import Estimate, Problem
+from msgamp.estimates import Estimate
+from msgamp.problem import Problem
 
-#: A symbol is done when its residual is within this quantile of what noise alone would leave.
+#: The quantile of that Gamma variable below which a view is finished.
 NOISE_QUANTILE = 0.95
-# Keeps the least-squares fit defined when two devices share a pilot.
+# This keeps the least-squares fit defined when two devices share a pilot.
 _RIDGE = 1e-12
 
 
 @algorithm("somp", label="SOMP", style=("#999933", "p", 3), cost="about 8LNC per added device")
 def somp(problem: Problem) -> Estimate:
-    """Add the best-matching device to each unfinished symbol, and refit by least squares."""
+    """Run SOMP on all views at once. The activity is 0 or 1, and the score is the estimated power."""
     symbols = Symbols.of(problem, np.complex128)
-    pilots, y = symbols.pilots, symbols.y.transpose(1, 0, 2)
-    (groups, length, width), devices = y.shape, pilots.shape[1]
+    pilots = symbols.pilots
+    y = symbols.y.transpose(1, 0, 2)
+    views, length, width = y.shape
+    devices = pilots.shape[1]
     # Beyond (L + rank Y) / 2 devices, not even a noiseless support is unique.
     most = min(devices, max(1, min(length - 1, (length + width) // 2)))
-    channels, activity = np.zeros((devices, groups, width), complex), np.zeros((devices, groups))
-    unfinished, chosen, residual = np.arange(groups), np.zeros((groups, 0), int), y
-    size, flops = 0, 0.0
+
+    channels = np.zeros((devices, views, width), complex)
+    activity = np.zeros((devices, views))
+    unfinished = np.arange(views)
+    chosen = np.zeros((views, 0), int)
+    residual = y
+    size = 0
+    flops = 0.0
     while size < most:
-        noise_level = problem.noise_var * scipy.special.gammaincinv(width * (length - size), NOISE_QUANTILE)
-        above = energy(residual).sum(axis=(1, 2)) > noise_level
-        if not above.any():
+        noise_energy = problem.noise_var * scipy.special.gammaincinv(width * (length - size), NOISE_QUANTILE)
+        goes_on = energy(residual).sum(axis=(1, 2)) > noise_energy
+        if not goes_on.any():
             break
-        unfinished, chosen, residual = unfinished[above], chosen[above], residual[above]
-        match = energy(product(pilots.conj().T, residual.transpose(1, 0, 2))).sum(axis=2)
-        chosen = np.column_stack([chosen, np.where(activity[:, unfinished], -1, match).argmax(axis=0)])
+        unfinished = unfinished[goes_on]
+        chosen = chosen[goes_on]
+        residual = residual[goes_on]
+
+        correlation = energy(product(pilots.conj().T, residual.transpose(1, 0, 2))).sum(axis=2)
+        best = np.where(activity[:, unfinished], -1, correlation).argmax(axis=0)
+        chosen = np.column_stack([chosen, best])
         size += 1
+
         atoms = pilots.T[chosen]
         gram = atoms.conj() @ atoms.transpose(0, 2, 1) + _RIDGE * np.eye(size)
         fit = np.linalg.solve(gram, atoms.conj() @ y[unfinished])
         residual = y[unfinished] - atoms.transpose(0, 2, 1) @ fit
-        channels[chosen, unfinished[:, None]], activity[chosen, unfinished[:, None]] = fit, 1
-        refit = length * size * (size + 2 * width) + size**3 / 3 + size**2 * width
-        flops += len(unfinished) * (8 * (length * devices * width + refit) + 4 * devices * width)
-    return symbols.estimate(
-        channels, activity, size, flops, energy(channels).mean(axis=2) / symbols.norms[:, None] ** 2
-    )
+        channels[chosen, unfinished[:, None]] = fit
+        activity[chosen, unfinished[:, None]] = 1
+
+        fit_products = length * size * (size + 2 * width) + size**3 / 3 + size**2 * width
+        flops += len(unfinished) * (8 * (length * devices * width + fit_products) + 4 * devices * width)
+    power = energy(channels).mean(axis=2) / symbols.norms[:, None] ** 2
+    return symbols.estimate(channels, activity, size, flops, power)

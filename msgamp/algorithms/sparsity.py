@@ -1,43 +1,58 @@
-"""One calling convention for built-in sparsity updates and users' own."""
+"""The sparsity update, which turns each entry's log-likelihood ratio (llr) into a probability of being active.
+
+The built-in updates are compiled, and `kernels.sparsity` states them. The update `frame` uses the traffic model's
+prior. If that prior has no compiled version, the kernels use fixed prior log-odds for each atom and block, and
+`SparsityUpdate.refresh` renews those before each iteration. This is the schedule of HyGAMP (S. Rangan et al., "Hybrid
+approximate message passing", IEEE Transactions on Signal Processing 65(17), 2017).
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial, reduce
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
+import scipy
 
 from msgamp import kernels
-from msgamp.algorithms.cost import sparsity_flops
+from msgamp._types import Array
+from msgamp.algorithms.common import per_interval
+from msgamp.algorithms.cost import update_flops
+from msgamp.estimates import log_odds
 from msgamp.isolation import private_copy
-from msgamp.models.traffic import Traffic
-from msgamp.problem import Array, Problem, log_odds
+from msgamp.problem import Problem, ignore, shaped
 
 #: A user's update: (llr (B, T, M), devices (B,), problem) → probabilities (B, T) or (B, T, M).
 SparsityFunction = Callable[[Array, Array, Problem], Array]
 
+# A prior that rules something out has infinite log-odds. This stands for them, and their differences stay finite.
+_CERTAIN = 1e30
+# The probabilities between which a float32 activity still tells its log-odds.
+_LOWEST_RESOLVED = 1e-13
+_HIGHEST_RESOLVED = 1 - 1e-7
+
 
 class SparsityUpdate:
-    """A sparsity update, by name or as a function, bound to a problem.
+    """A sparsity update, given by name or as a function, for one problem.
 
     Attributes:
-        compiled: Whether it is a built-in one, which kernels can run.
-        prior: What those need.
-        flops: The cost per device.
+        compiled: Whether it is a built-in one, which the kernels can run.
+        prior: What the kernels need to run it.
+        flops: Its cost per device.
     """
 
     def __init__(self, rule: str | SparsityFunction, problem: Problem) -> None:
-        _, length, window, antennas = problem.shape
-        self._rule, self._problem = rule, problem
+        _, _, window, antennas = problem.shape
+        self._rule = rule
+        self._problem = problem
         self.compiled = isinstance(rule, str)
-        self._users_problem = problem if self.compiled else private_copy(problem)
+        self._users_problem = problem if self.compiled else private_copy(replace(problem, observe=ignore))
         self.prior = kernels.sparsity.Prior.of(rule if isinstance(rule, str) else "none", problem)
-        self.flops = sparsity_flops(
-            rule, length=length, window=window, antennas=antennas, synchronous=problem.traffic.synchronous
-        )
+        self.flops = update_flops(rule, problem.traffic, window=window, antennas=antennas)
 
     def __call__(self, devices: Array, llr: Array, probability: Array, activity: Array) -> None:
-        """From `llr` (B, M, T) fill `probability` (B, M, T) and the rows `devices` of `activity` (N, T)."""
+        """From `llr` (B, M, T), fill `probability` (B, M, T) and the rows `devices` of `activity` (N, T)."""
         if isinstance(self._rule, str):
             kernels.sparsity.apply_sparsity(self.prior, devices, llr, probability, activity)
             return
@@ -55,50 +70,60 @@ class SparsityUpdate:
         if self._problem.scored:
             self.prior.evidence[devices] = given.sum(axis=2)
 
+    def refresh(self) -> None:
+        """Renew the prior log-odds of each atom and block from the latest evidence, unless the prior is compiled."""
+        if self.prior.needs_refresh:
+            llr = _sum_blocks(self.prior.evidence, self.prior.block_log_odds.shape[1])
+            self.prior.block_log_odds[:] = prior_of_atoms(self._problem, llr)
+
     def score(self, activity: Array) -> Callable[[], Array] | None:
-        """For `Estimate.score`: the log-odds behind the latest `activity`, beyond what float32 holds of them."""
-        problem, evidence = self._problem, self.prior.evidence
+        """Return the function for `Estimate.score`: the log-odds of `activity`, beyond what float32 holds of them."""
+        problem = self._problem
+        evidence = self.prior.evidence
         if not problem.scored:
             return None
-        if self._rule == "frame" and problem.traffic.synchronous:
-            return partial(_slot_log_odds, evidence, problem.prior_log_odds)
         if self._rule == "frame":
-            return partial(frame_log_odds, evidence, problem.activity, problem.traffic)
+            return partial(_posterior_log_odds, problem, evidence)
         if self._rule == "antenna":
             return partial(np.add, evidence, problem.prior_log_odds[:, None])
-        return partial(_unsaturated, activity, evidence)
+        return partial(_unsaturated_log_odds, activity, evidence)
 
 
-def _slot_log_odds(evidence: Array, prior: Array) -> Array:
-    return np.broadcast_to((prior + evidence.sum(axis=1, dtype=np.float64))[:, None], evidence.shape)
+def prior_of_atoms(problem: Problem, llr: Array) -> Array:
+    """Return the traffic model's prior log-odds of each atom against its device's silence, given all other evidence.
 
-
-def _unsaturated(activity: Array, evidence: Array) -> Array:
-    """The log-odds of `activity`; where that has reached 0 or 1, the evidence goes on ranking."""
-    lowest, highest = 1e-13, 1 - 1e-7
-    beyond = np.where(activity > highest, evidence.clip(min=0), np.where(activity < lowest, evidence.clip(max=0), 0))
-    return log_odds(activity.astype(np.float64).clip(lowest, highest)) + beyond
-
-
-def frame_log_odds(evidence: Array, activity: Array, traffic: Traffic) -> Array:
-    """The exact log-odds (N, T) of being in an asynchronous frame, given each interval's llr (N, T) and ρ (N,).
-
-    This is the recursion of `kernels.frames`, with no start dropped, and with silence summed as well as activity.
+    `llr` and the result are (n, G). A device sends each of its S atoms with probability 1/S, so its llr is
+    ln(Σ_k exp(llr_k) / S), and each atom gets the device's prior log-odds less ln S.
     """
-    (devices, window), length = evidence.shape, traffic.frame_length
-    period, rate = length + traffic.guard, traffic.start_probability(activity)
-    starts = np.arange(1 - period, window)
-    sums = np.pad(evidence.T.cumsum(axis=0, dtype=np.float64), ((1, 0), (0, 0)))
-    seen = sums[(starts + length).clip(0, window)] - sums[starts.clip(0)]
-    span = (starts + period).clip(max=window) - starts.clip(0)
-    weights = np.log(rate) + seen - span[:, None] * np.log1p(-rate)
+    count = problem.dictionary.atoms_per_device
+    llr_of_devices = llr
+    if count > 1:
+        llr_of_devices = scipy.special.logsumexp(llr.reshape(-1, count, llr.shape[1]), axis=1) - np.log(count)
+    activity = problem.activity[::count] * np.float64(count)
 
-    # before[k] sums the sets of frames that have ended by start k, after[k] those from start k on.
-    before, after = np.zeros((2, len(starts) + period, devices))
-    for k, back in enumerate(reversed(range(len(starts)))):
-        before[k + period] = np.logaddexp(before[k + period - 1], weights[k] + before[k])
-        after[back] = np.logaddexp(after[back + 1], weights[back] + after[back + period])
-    joint = weights + before[: len(starts)] + after[period:]
-    by_age = [joint[period - 1 - age :][:window] for age in range(period)]  # of the frame that began `age` ago
-    free = before[period - 1 :][:window] + after[period:][:window]
-    return (reduce(np.logaddexp, by_age[:length]) - reduce(np.logaddexp, by_age[length:], free)).T
+    returned = problem.traffic.prior_log_odds(llr_of_devices.copy(), activity)
+    name = f"the result of {type(problem.traffic).__name__}.prior_log_odds"
+    prior = shaped(name, returned, llr_of_devices.shape, np.float64)
+    if np.isnan(prior).any() and np.isfinite(llr).all():
+        raise ValueError(f"{name} holds NaN")
+    return prior.clip(-_CERTAIN, _CERTAIN).repeat(count, axis=0) - np.log(count)
+
+
+def _sum_blocks(evidence: Array, blocks: int) -> Array:
+    """Return the llr of each block, (n, G), from that of each interval, (n, T)."""
+    return evidence.reshape(len(evidence), blocks, -1).sum(axis=2, dtype=np.float64)
+
+
+def _posterior_log_odds(problem: Problem, evidence: Array) -> Array:
+    """Return the log-odds (n, T) under the traffic model's prior, given the llr of each interval."""
+    window = evidence.shape[1]
+    llr = _sum_blocks(evidence, window // problem.traffic.block_length(window))
+    return per_interval(prior_of_atoms(problem, llr) + llr, window)
+
+
+def _unsaturated_log_odds(activity: Array, evidence: Array) -> Array:
+    """Return the log-odds of `activity`. Where that has reached 0 or 1, the evidence is added to continue the order."""
+    above = np.where(activity > _HIGHEST_RESOLVED, evidence.clip(min=0), 0)
+    below = np.where(activity < _LOWEST_RESOLVED, evidence.clip(max=0), 0)
+    resolved = activity.astype(np.float64).clip(_LOWEST_RESOLVED, _HIGHEST_RESOLVED)
+    return log_odds(resolved) + (above + below)

@@ -1,19 +1,31 @@
-"""The beliefs of a block of devices: lines 15 and 16, equation (14), lines 5 and 6."""
+"""The proposal: the new beliefs of a block of devices. Numbers refer to the paper and its Algorithm 1.
+
+In each column, with Qp = |Φ|² v as the interference and O as the Onsager term:
+
+    ŝ = (y − Φĥ + O) / (Qp + σ²)                             lines 10–13
+    1/Qr = Σ_l |Φ_ln|² / (Qp_l + σ²)                         line 15
+    r = ĥ + Qr Φᴴŝ                                           line 16
+    llr = |r|² g/Qr + ln(Qr / (Qr + β)),  g = β / (β + Qr)   equation (14)
+    ĥ⁺ = π g r                                               line 5
+    v⁺ = π g (Qr + (1 − π) g |r|²)                           line 6
+
+π comes from the llr through the sparsity update; see `kernels.sparsity`. The units are those of `kernels.state`.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
+from msgamp._types import Array
 from msgamp.kernels.blas import multiply
 from msgamp.kernels.elementary import f32, log
 from msgamp.kernels.jit import inlined
 from msgamp.kernels.state import Proposal, State, Tile
-from msgamp.problem import Array
 
 
 @inlined
 def begin_block(state: State, tile: Tile, proposal: Proposal) -> None:
-    """Lines 10–13, reduced to ŝ = (y − Φĥ + O) / (Qp + σ²); and an empty proposal."""
+    """Compute 1 / (Qp + σ²) and ŝ, and clear the proposal."""
     rows, columns = state.interference.shape
     proposal.moving[0] = 0
     for row in range(rows):
@@ -29,11 +41,11 @@ def begin_block(state: State, tile: Tile, proposal: Proposal) -> None:
 
 
 @inlined
-def _gather(source: Array, devices: Array, room: Array) -> None:
-    """Copy the rows `devices` of `source` to the top of `room`."""
+def _gather(source: Array, devices: Array, target: Array) -> None:
+    """Copy the rows `devices` of `source` to the top of `target`."""
     for i, n in enumerate(devices):
         for k in range(source.shape[1]):
-            room[i, k] = source[n, k]
+            target[i, k] = source[n, k]
 
 
 @inlined
@@ -45,19 +57,23 @@ def gather_pilots(state: State, devices: Array, tile: Tile) -> None:
         for row in range(length):
             matrix[i, 0, row] = matrix[i, 3, row] = state.pilots[n, 0, row]
         for row in range(length):
-            matrix[i, 1, row], matrix[i, 2, row] = state.pilots[n, 1, row], -state.pilots[n, 1, row]
+            matrix[i, 1, row] = state.pilots[n, 1, row]
+            matrix[i, 2, row] = -state.pilots[n, 1, row]
 
 
 @inlined
 def _correlate_one(pilot: Array, score: Array, out: Array) -> None:
-    """Φᴴŝ for one device, from its `pilot` (2, L). Most BLAS kernels would first copy all of ŝ."""
-    length, columns = pilot.shape[1], score.shape[1]
+    """Compute Φᴴŝ for one device, from its `pilot` (2, L). Most BLAS kernels would first copy all of ŝ."""
+    length = pilot.shape[1]
+    columns = score.shape[1]
     for c in range(columns):
         out[0, c] = out[1, c] = 0
     for row in range(length):
-        real, imaginary = pilot[0, row], pilot[1, row]
+        real = pilot[0, row]
+        imaginary = pilot[1, row]
         for c in range(columns):
-            first, second = score[row, c], score[length + row, c]
+            first = score[row, c]
+            second = score[length + row, c]
             out[0, c] += real * first + imaginary * second
             out[1, c] += real * second - imaginary * first
 
@@ -65,42 +81,41 @@ def _correlate_one(pilot: Array, score: Array, out: Array) -> None:
 @inlined
 def weigh_evidence(state: State, tile: Tile, devices: Array) -> None:
     """Fill the tile with Qr (line 15), r (line 16) and the llr (14) of `devices`."""
-    count, columns = len(devices), state.mean.shape[2]
-    general = len(state.power) > 0
-    mean, pseudo, precision, shrink, offset = (
-        state.mean,
-        tile.pseudo,
-        tile.precision,
-        tile.shrink,
-        tile.offset,
-    )
+    count = len(devices)
+    columns = state.mean.shape[2]
+    modulus_varies = len(state.power) > 0
+    mean = state.mean
+    pseudo = tile.pseudo
+    precision = tile.precision
+    shrink = tile.shrink
+    offset = tile.offset
     llr = tile.llr.reshape((len(tile.llr), columns))
-    score = tile.score if general else state.innovation
+    score = tile.score if modulus_varies else state.innovation
     if count == 1:
         _correlate_one(state.pilots[devices[0]], score, pseudo[0])
     else:
         gather_pilots(state, devices, tile)
         multiply(tile.pilots[:count], score, pseudo, False, False)
-    if general:
+    if modulus_varies:
         _gather(state.power, devices, tile.power)
         multiply(tile.power[:count], tile.weight, precision, False, False)
 
-    twin = 0
+    twin = 0  # the latest device for which Qr, g and the logarithm were computed
     for i, n in enumerate(devices):
         gain = state.gain[n]
-        if general:
+        if modulus_varies:
             for c in range(columns):
                 pseudo[i, 0, c] /= precision[i, c]
                 pseudo[i, 1, c] /= precision[i, c]
-        # With constant modulus Qr is common to all devices, so equal gains share their logarithms.
-        if general or i == 0 or gain != state.gain[devices[twin]]:
+        # With constant modulus Qr is common to all devices, so equal gains pi their logarithms.
+        if modulus_varies or i == 0 or gain != state.gain[devices[twin]]:
             twin = i
-            source = precision[i] if general else tile.weight[0]
+            source = precision[i] if modulus_varies else tile.weight[0]
             for c in range(columns):
                 snr = gain * source[c]
                 shrink[i, c] = snr / (f32(1) + snr)
                 offset[i, c] = -log(f32(1) + snr)
-            if not general:
+            if not modulus_varies:
                 for c in range(columns):
                     precision[i, c] = source[c]
         tile.twin[i] = twin
@@ -120,28 +135,40 @@ def denoise(state: State, tile: Tile, proposal: Proposal, devices: Array, positi
     `position` is the place of the first of them in their block.
     """
     columns = state.mean.shape[2]
-    mean, pseudo, precision, shrink = state.mean, tile.pseudo, tile.precision, tile.shrink
-    steps, variance, activity = proposal.steps, proposal.variance, state.activity
+    mean = state.mean
+    pseudo = tile.pseudo
+    precision = tile.precision
+    shrink = tile.shrink
+    steps = proposal.steps
+    variance = proposal.variance
+    activity = state.activity
     probability = tile.probability.reshape((len(tile.probability), columns))
     for i, n in enumerate(devices):
-        twin, mover, place = tile.twin[i], proposal.moving[0], position + i
+        twin = tile.twin[i]
+        mover = proposal.moving[0]
+        place = position + i
         for c in range(columns):
-            share, g = probability[i, c], shrink[twin, c]
+            pi = probability[i, c]
+            g = shrink[twin, c]
             energy = pseudo[i, 0, c] * pseudo[i, 0, c] + pseudo[i, 1, c] * pseudo[i, 1, c]
-            variance[place, c] = share * g * (f32(1) / precision[twin, c] + (f32(1) - share) * g * energy)
+            variance[place, c] = pi * g * (f32(1) / precision[twin, c] + (f32(1) - pi) * g * energy)
         residual = size = f32(0)
         for c in range(columns):
             factor = probability[i, c] * shrink[twin, c]
-            real, imaginary = factor * pseudo[i, 0, c], factor * pseudo[i, 1, c]
-            old_real, old_imaginary = mean[n, 0, c], mean[n, 1, c]
-            step_real, step_imaginary = real - old_real, imaginary - old_imaginary
-            steps[mover, 0, c], steps[mover, 1, c] = step_real, step_imaginary
+            real = factor * pseudo[i, 0, c]
+            imaginary = factor * pseudo[i, 1, c]
+            old_real = mean[n, 0, c]
+            old_imaginary = mean[n, 1, c]
+            step_real = real - old_real
+            step_imaginary = imaginary - old_imaginary
+            steps[mover, 0, c] = step_real
+            steps[mover, 1, c] = step_imaginary
             residual += step_real * step_real + step_imaginary * step_imaginary
             size += precision[twin, c] * (
                 real * real + imaginary * imaginary + old_real * old_real + old_imaginary * old_imaginary
             )
         state.residuals[n] = np.sqrt(residual) * state.scale[n]
-        if not size < state.negligible:  # NaN moves too, and so reaches the result
+        if not size < state.negligible:  # written so that NaN moves too, and reaches the result
             proposal.movers[mover] = n
             proposal.moving[0] = mover + 1
         detected = False
@@ -153,11 +180,13 @@ def denoise(state: State, tile: Tile, proposal: Proposal, devices: Array, positi
 
 @inlined
 def _sum_variances(state: State, tile: Tile, proposal: Proposal, devices: Array, position: int) -> None:
-    """Line 8 for the block alone, before and after: q_old += |Φ|² v and q_new += |Φ|² v⁺."""
-    q_old, q_new, old = proposal.q_old, proposal.q_new, state.variance
+    """Sum line 8 over the block alone, before and after its update: q_old += |Φ|² v and q_new += |Φ|² v⁺."""
+    q_old = proposal.q_old
+    q_new = proposal.q_new
+    old = state.variance
     new = proposal.variance[position : position + len(devices)]
     if len(state.power):
-        _gather(old, devices, tile.offset)  # the llr is done with this room
+        _gather(old, devices, tile.offset)  # this array is free by now
         multiply(tile.power[: len(devices)], tile.offset, q_old, True, True)
         multiply(tile.power[: len(devices)], new, q_new, True, True)
         return

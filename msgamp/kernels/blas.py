@@ -11,8 +11,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
+from msgamp._types import Array
 from msgamp.kernels.jit import inlined
-from msgamp.problem import Array
 
 
 def check_integer_size(dscal_address: int) -> None:
@@ -62,14 +62,17 @@ def _gemm(typing_context: Any, arguments: Any) -> Any:
 
 @inlined
 def multiply(left: Array, right: Array, out: Array, transpose: bool, add: bool) -> None:
-    """out = left @ right, or leftᵀ @ right with `transpose`; with `add`, out += that.
+    """Set out = left @ right, or leftᵀ @ right with `transpose`; with `add`, out += that.
 
     All are C-contiguous and of one real type, and leading axes count as one: (B, 2, C) is a (2B, C) matrix.
     """
-    width, columns = np.int32(left.shape[-1]), np.int32(out.shape[-1])
+    width = np.int32(left.shape[-1])
+    columns = np.int32(out.shape[-1])
     height = np.int32(left.size // width)
     rows, inner = (width, height) if transpose else (height, width)
-    plain, flag = np.uint8(ord("N")), np.uint8(ord("T") if transpose else ord("N"))
-    one, keep = out.dtype.type(1), out.dtype.type(1 if add else 0)
+    plain = np.uint8(ord("N"))
+    flag = np.uint8(ord("T") if transpose else ord("N"))
+    one = out.dtype.type(1)
+    keep = out.dtype.type(1 if add else 0)
     # Fortran sees each matrix transposed, so the factors change places.
     _gemm((plain, flag, columns, rows, inner, one, right, columns, left, width, keep, out, columns))

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from msgamp._types import Array
 from msgamp.kernels.beliefs import begin_block, denoise, weigh_evidence
 from msgamp.kernels.commit import Damping, commit
 from msgamp.kernels.jit import fixed_types, kernel
 from msgamp.kernels.sparsity import Prior, update_sparsity
 from msgamp.kernels.state import Proposal, State, Tile
-from msgamp.problem import Array
 
 
 @fixed_types
@@ -28,7 +28,8 @@ def update_blocks(
     """Update consecutive blocks of `devices`, with no return to Python between them."""
     end = 0
     for size in sizes:
-        block, end = devices[end : end + size], end + size
+        block = devices[end : end + size]
+        end += size
         if proposes:
             begin_block(state, tile, proposal)
             for first in range(0, size, len(tile.pilots)):
@@ -42,20 +43,20 @@ def update_blocks(
 
 @kernel
 def before_sparsity(state: State, tile: Tile, proposal: Proposal, block: Array) -> None:
-    """The part of a proposal that comes before a sparsity update written in Python."""
+    """Compute the part of a proposal that comes before a sparsity update in Python."""
     begin_block(state, tile, proposal)
     weigh_evidence(state, tile, block)
 
 
 @kernel
 def after_sparsity(state: State, tile: Tile, proposal: Proposal, block: Array) -> None:
-    """The part that comes after it."""
+    """Compute the part of a proposal that comes after a sparsity update in Python."""
     denoise(state, tile, proposal, block, 0)
 
 
 @kernel
 def are_blocks(devices: Array, sizes: Array, last_block: Array) -> bool:
-    """Whether every index names a device, and none stands twice in a block: kernels check no bounds.
+    """Return whether every index names a device, and none occurs twice in a block.
 
     `last_block` (N,) receives the last block that each device stands in, or −1.
     """
@@ -72,11 +73,13 @@ def are_blocks(devices: Array, sizes: Array, last_block: Array) -> bool:
 
 @kernel
 def relative_change(progress: Array, antennas: int) -> float:
-    """tol / M of (18), with norms over the window. While an estimate is all zero nothing has converged."""
-    window, total = progress.shape[1] // antennas, 0.0
+    """Return tol / M of (18), with norms over the window. It is infinite while an antenna's estimate is all zero."""
+    window = progress.shape[1] // antennas
+    total = 0.0
     for m in range(antennas):
         change = size = 0.0
         for c in range(m * window, (m + 1) * window):
-            change, size = change + progress[0, c], size + progress[1, c]
+            change = change + progress[0, c]
+            size = size + progress[1, c]
         total += np.sqrt(change / size) if size > 0 else np.inf
     return total / antennas

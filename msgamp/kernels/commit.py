@@ -1,4 +1,14 @@
-"""The commit of a block's beliefs: damping, and lines 8 and 9 for a part of the devices."""
+"""The commit, which moves the state towards a block's proposal. Line numbers refer to the paper's Algorithm 1.
+
+With the damping d, and with q_old = |Φ|² v and q_new = |Φ|² v⁺ summed over the block alone, in each column:
+
+    ĥ ← ĥ + d (ĥ⁺ − ĥ),        v ← v + d (v⁺ − v),
+    Qp ← Qp + d (q_new − q_old)                              line 8
+    O ← O + d (q_new ŝ − O q_old / Qp)                       line 9
+
+For a block of all devices and d = 1, the last is GAMP's O = Qp ŝ. For a smaller block, it replaces only the block's
+part of O. The line as printed would apply all of Qp ŝ, although the other devices have never seen that ŝ.
+"""
 
 from __future__ import annotations
 
@@ -6,12 +16,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msgamp._types import Array
 from msgamp.kernels.beliefs import gather_pilots
 from msgamp.kernels.blas import multiply
 from msgamp.kernels.elementary import f32
 from msgamp.kernels.jit import inlined
 from msgamp.kernels.state import Proposal, State, Tile
-from msgamp.problem import Array
 
 # The adaptive rule's constants, from a search over SNR, load, N, M and gain spread.
 _LONGEST_STEP = f32(0.9)
@@ -23,10 +33,10 @@ _TINY_VARIANCE = f32(1e-20)
 
 
 class Damping(NamedTuple):
-    """The adaptive rule, or else a fixed share of each step."""
+    """How d is chosen: by the adaptive rule, or else as the fixed `factor`."""
 
     adaptive: bool
-    share: float
+    factor: float
 
     @classmethod
     def of(cls, option: float | str) -> Damping:
@@ -35,8 +45,9 @@ class Damping(NamedTuple):
 
 @inlined
 def _project_steps(state: State, tile: Tile, proposal: Proposal) -> None:
-    """Φ (ĥ⁺ − ĥ), over the devices that move."""
-    count, image = proposal.moving[0], proposal.image
+    """Compute Φ (ĥ⁺ − ĥ), over the devices that move."""
+    count = proposal.moving[0]
+    image = proposal.image
     if count == 0:
         image[:] = 0
     for first in range(0, count, len(tile.pilots)):
@@ -47,7 +58,7 @@ def _project_steps(state: State, tile: Tile, proposal: Proposal) -> None:
 
 @inlined
 def _adapt_damping(state: State, proposal: Proposal, damping: Array, may_reject: bool) -> None:
-    """Each column's d = min(0.9, 1.2 / λ), with λ = ‖Φ Δ‖² / Σ_n ‖φ_n Δ_n‖² for the steps Δ = ĥ⁺ − ĥ.
+    """Set each column's d = min(0.9, 1.2 / λ), with λ = ‖Φ Δ‖² / Σ_n ‖φ_n Δ_n‖² for the steps Δ = ĥ⁺ − ĥ.
 
     Each device steps as if the others stood still. λ is how far they overshoot together, so d = 1/λ
     minimises a quadratic cost along Δ, and d > 2/λ raises it.
@@ -55,8 +66,10 @@ def _adapt_damping(state: State, proposal: Proposal, damping: Array, may_reject:
     A very short step spreads one device's signal over the thousands that resemble it, and so hides the
     device from the pass that comes next. With `may_reject`, such a column stays as it is.
     """
-    steps, image = proposal.steps, proposal.image
-    apart, together = proposal.columns[1], proposal.columns[2]
+    steps = proposal.steps
+    image = proposal.image
+    apart = proposal.columns[1]
+    together = proposal.columns[2]
     for c in range(len(damping)):
         apart[c] = together[c] = _TINY_VARIANCE
     for k in range(proposal.moving[0]):
@@ -75,8 +88,11 @@ def _adapt_damping(state: State, proposal: Proposal, damping: Array, may_reject:
 
 @inlined
 def _move_devices(state: State, proposal: Proposal, block: Array, damping: Array) -> None:
-    """ĥ += d (ĥ⁺ − ĥ) and v += d (v⁺ − v)."""
-    mean, variance, progress, steps = state.mean, state.variance, state.progress, proposal.steps
+    """Update ĥ and v, and the sums for the stop rule (18)."""
+    mean = state.mean
+    variance = state.variance
+    progress = state.progress
+    steps = proposal.steps
     for k in range(proposal.moving[0]):
         n = proposal.movers[k]
         state.nonzero[n] = True
@@ -96,7 +112,7 @@ def _move_devices(state: State, proposal: Proposal, block: Array, damping: Array
 
 @inlined
 def _lies_within_last(state: State, block: Array) -> bool:
-    """Whether `block` is a part of the last block whose share of O was remembered."""
+    """Return whether `block` lies within the previous block, and that block's part of O was stored."""
     for n in block:  # noqa: SIM110 (Numba compiles no generator expression)
         if state.remembered[n] != state.clock[0]:
             return False
@@ -107,8 +123,9 @@ def _lies_within_last(state: State, block: Array) -> bool:
 def _move_interference(
     state: State, tile: Tile, proposal: Proposal, damping: Array, everyone: bool, nested: bool
 ) -> None:
-    """Qp += d (q_new − q_old), line 8; and the two factors of the change of O."""
-    interference, last = state.interference, state.last_interference
+    """Update Qp, and compute the factors of line 9: `gained` = q_new / (Qp + σ²) and `lost` = q_old / Qp."""
+    interference = state.interference
+    last = state.last_interference
     for row in range(len(interference)):
         pool = last[row] if nested else interference[row]
         for c in range(len(damping)):
@@ -116,20 +133,19 @@ def _move_interference(
             tile.gained[row, c] = proposal.q_new[row, c] * tile.weight[row, c]
             tile.lost[row, c] = f32(1) if everyone else q_old / (max(pool[c], q_old) + _TINY_VARIANCE)
         for c in range(len(damping)):
-            d, q_old = damping[c], proposal.q_old[row, c]
+            d = damping[c]
+            q_old = proposal.q_old[row, c]
             last[row, c] = (f32(1) - d) * q_old + d * proposal.q_new[row, c]
-            # An update of everyone sums Qp afresh, which sheds the rounding of the partial ones.
+            # An update of everyone sums Qp afresh, which removes the rounding errors of the partial updates.
             others = f32(0) if everyone else max(interference[row, c] - q_old, f32(0))
             interference[row, c] = others + last[row, c]
 
 
 @inlined
 def _move_observations(state: State, tile: Tile, image: Array, damping: Array) -> None:
-    """O += d (q_new ŝ − O q_old / Qp), line 9 for a block, with y − Φĥ + O kept up to date.
-
-    As printed, the line would apply all of Qp ŝ, though the devices outside the block never saw that ŝ.
-    """
-    innovation, onsager = state.innovation, state.onsager
+    """Update O by line 9, and with it y − Φĥ + O."""
+    innovation = state.innovation
+    onsager = state.onsager
     for part in range(len(innovation)):
         row = part % len(tile.gained)
         for c in range(len(damping)):
@@ -140,13 +156,16 @@ def _move_observations(state: State, tile: Tile, image: Array, damping: Array) -
 
 @inlined
 def _move_observations_for_one(state: State, tile: Tile, proposal: Proposal, block: Array) -> None:
-    """The same for a single device, whose Φ Δ is so cheap that storing it would double the cost."""
-    innovation, onsager, steps = state.innovation, state.onsager, proposal.steps
+    """Do as `_move_observations` for one device. Its Φ (ĥ⁺ − ĥ) is so cheap that storing it would double the cost."""
+    innovation = state.innovation
+    onsager = state.onsager
+    steps = proposal.steps
     gather_pilots(state, block, tile)
     moves = f32(proposal.moving[0])
     for part in range(len(innovation)):
         row = part % len(tile.gained)
-        of_real, of_imaginary = moves * tile.pilots[0, 0, part], moves * tile.pilots[0, 1, part]
+        of_real = moves * tile.pilots[0, 0, part]
+        of_imaginary = moves * tile.pilots[0, 1, part]
         for c in range(innovation.shape[1]):
             value = innovation[part, c]
             change = tile.gained[row, c] * value - tile.lost[row, c] * onsager[part, c]
@@ -156,18 +175,21 @@ def _move_observations_for_one(state: State, tile: Tile, proposal: Proposal, blo
 
 @inlined
 def _move_observations_remembering(state: State, tile: Tile, image: Array, damping: Array, nested: bool) -> None:
-    """The same, but the block's share of O is kept, and a block within the last one takes its part of that.
+    """Do as `_move_observations`, and store the block's part of O. A `nested` block takes its own part from that.
 
-    O q_old / Qp only guesses the share. Over a shrinking pass the guess drifts back to the printed line 9.
+    O q_old / Qp is only an estimate of a block's part. Over a shrinking pass, its errors would add up.
     """
-    innovation, onsager, share = state.innovation, state.onsager, state.last_onsager
+    innovation = state.innovation
+    onsager = state.onsager
+    share = state.last_onsager
     for part in range(len(innovation)):
         row = part % len(tile.gained)
         if not nested:
             for c in range(len(damping)):
                 share[part, c] = onsager[part, c]
         for c in range(len(damping)):
-            old, value = tile.lost[row, c] * share[part, c], innovation[part, c]
+            old = tile.lost[row, c] * share[part, c]
+            value = innovation[part, c]
             change = damping[c] * (tile.gained[row, c] * value - old)
             share[part, c] = old + change
             onsager[part, c] += change
@@ -177,11 +199,12 @@ def _move_observations_remembering(state: State, tile: Tile, image: Array, dampi
 @inlined
 def commit(state: State, tile: Tile, proposal: Proposal, block: Array, damping: Damping) -> None:
     """Move the state towards the proposal. A single device cannot overshoot, and is never damped."""
-    single, everyone = len(block) == 1, len(block) == len(state.gain)
+    single = len(block) == 1
+    everyone = len(block) == len(state.gain)
     nested = _lies_within_last(state, block)
     remember = nested or (damping.adaptive and not single and not everyone)
     per_column = proposal.columns[0]
-    per_column[:] = 1 if single else damping.share
+    per_column[:] = 1 if single else damping.factor
     if remember or not single:
         _project_steps(state, tile, proposal)
     if damping.adaptive and not single:

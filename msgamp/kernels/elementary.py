@@ -32,7 +32,7 @@ _float_of = _reinterpret(types.int32, types.float32)
 
 @inlined
 def exp(x: np.float32) -> np.float32:
-    """e^x for |x| ≤ 80, with a relative error below 1e-5."""
+    """Return e^x for |x| ≤ 80, with a relative error below 1e-5."""
     power = np.floor(x * f32(1 / _LN2) + f32(0.5))
     rest = x - power * _LN2
     series = f32(1 / 24) + rest * (f32(1 / 120) + rest * f32(1 / 720))
@@ -42,7 +42,7 @@ def exp(x: np.float32) -> np.float32:
 
 @inlined
 def log(x: np.float32) -> np.float32:
-    """ln x for positive, normal x, with an error below 3e-7 · max(1, |ln x|)."""
+    """Return ln x for positive, normal x, with an error below 3e-7 · max(1, |ln x|)."""
     bits = _bits_of(x)
     power = np.int32(np.int32(bits - _SQRT_HALF_BITS) >> _MANTISSA_BITS)
     mantissa = _float_of(np.int32(bits - (power << _MANTISSA_BITS)))  # from √½ to √2
@@ -54,7 +54,7 @@ def log(x: np.float32) -> np.float32:
 
 @inlined
 def logistic(x: np.float32) -> np.float32:
-    """1 / (1 + e^−x), equation (17). Exactly 0 below x = −30, which keeps denormals out of its products."""
+    """Return 1 / (1 + e^−x), equation (17). It is exactly 0 below x = −30, which avoids slow denormal products."""
     clipped = f32(-30) if x < f32(-30) else (f32(30) if x > f32(30) else x)
     value = f32(1) / (f32(1) + exp(-clipped))
     return f32(0) if x < f32(-30) else value

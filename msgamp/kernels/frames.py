@@ -3,6 +3,7 @@
 Relative to a silent window, a set of frames has the product of its frames' weights as its
 probability, provided that their starts lie a period (frame plus guard) apart. So the posterior
 of a start is: its weight × all sets that end before it × all sets that begin after it / all sets.
+`AsynchronousTraffic.posterior_log_odds` states the recursion. This version drops unlikely starts.
 Everything is float64, and in the log domain where need be: evidence reaches 1e10.
 """
 
@@ -14,39 +15,40 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msgamp._types import Array
 from msgamp.kernels.elementary import exp, f32
 from msgamp.kernels.jit import inlined
-from msgamp.problem import Array
 
 #: A start is dropped if the signal makes it this much less likely than it was a priori. No start's
 #: posterior exceeds its weight, so every probability is right to within (T + L + G) · q · DROPPED_ODDS.
 DROPPED_ODDS = 1e-4
 _LOG_DROPPED_ODDS = math.log(DROPPED_ODDS)
-#: So is a start whose likeliest set of frames is this far behind the likeliest of all.
-OUTDONE_NATS = 20.0
+#: A start is also dropped if its likeliest set of frames is this many nats behind the likeliest of all.
+DOMINATED_NATS = 20.0
 # A term this many nats below another is lost in the float32 result.
-_UNSEEN = 17.0
+_NEGLIGIBLE_NATS = 17.0
 _MOST_PLAIN_STARTS = 1000
 _TINY = 1e-20  # smaller probabilities would become float32 denormals
 _LOG_TINY = math.log(_TINY) - 1
 
 
 class FrameScratch(NamedTuple):
-    """Room for one device. From `starts` on, the arrays have an entry per start that is kept."""
+    """Scratch space for one device. From `starts` on, the arrays have an entry per start that is kept."""
 
     span: Array  # how many intervals of the window each start's period covers
-    prefix: Array
-    odds: Array
+    prefix: Array  # the cumulative sums of the evidence
+    odds: Array  # ln w of every start
     starts: Array
-    weights: Array
-    before: Array
-    after: Array
+    weights: Array  # w, or ln w
+    before: Array  # the forward sums
+    after: Array  # the backward sums
     posterior: Array
 
 
 def frame_scratch(window: int, period: int) -> FrameScratch:
-    room = np.zeros((7, window + 2 * period))
-    return FrameScratch(_spans(window, period), room[0], room[1], room[2].view(np.int64), *room[3:])
+    """Return the scratch space for a window of T = `window`."""
+    rows = np.zeros((7, window + 2 * period))
+    return FrameScratch(_spans(window, period), rows[0], rows[1], rows[2].view(np.int64), *rows[3:])
 
 
 @lru_cache(maxsize=8)
@@ -57,14 +59,17 @@ def _spans(window: int, period: int) -> Array:
 
 @inlined
 def _plus(first: float, second: float, in_logs: bool) -> float:
+    """Return the sum of two numbers. With `in_logs`, they and the result are logarithms."""
     if not in_logs:
         return first + second
-    high, gap = max(first, second), abs(first - second)
-    return high if gap > _UNSEEN else high + math.log(1.0 + math.exp(-gap))
+    high = max(first, second)
+    gap = abs(first - second)
+    return high if gap > _NEGLIGIBLE_NATS else high + math.log(1.0 + math.exp(-gap))
 
 
 @inlined
 def _times(first: float, second: float, in_logs: bool) -> float:
+    """Return the product of two numbers. With `in_logs`, they and the result are logarithms."""
     return first + second if in_logs else first * second
 
 
@@ -73,9 +78,12 @@ def _weigh_starts(
     evidence: Array, log_start: float, log_stay: float, length: int, period: int, scratch: FrameScratch
 ) -> bool:
     """Fill `scratch.odds` with each start's log weight, and say whether any is above 0."""
-    window, odds = len(evidence), scratch.odds
+    window = len(evidence)
+    odds = scratch.odds
     # The sums are padded on both sides, so that a cut frame is a difference like any other.
-    prefix, inside, beyond = scratch.prefix, scratch.prefix[period:], scratch.prefix[period + window :]
+    prefix = scratch.prefix
+    inside = scratch.prefix[period:]
+    beyond = scratch.prefix[period + window :]
     total = 0.0
     for t in range(0, window - 1, 2):  # in pairs, which halves the chain of dependent additions
         first = np.float64(evidence[np.uint64(t)])
@@ -97,14 +105,17 @@ def _weigh_starts(
 
 
 @inlined
-def _drop_outdone(period: int, scratch: FrameScratch) -> None:
+def _drop_dominated(period: int, scratch: FrameScratch) -> None:
     """Drop the starts whose best set is far behind the best of all: the recursion with max for sum."""
-    odds, before, after = scratch.odds, scratch.before, scratch.after
+    odds = scratch.odds
+    before = scratch.before
+    after = scratch.after
     count = len(scratch.span)
     before[:period] = after[count : count + period] = 0.0
     best_before = best_after = 0.0
     for k in range(count):
-        forward, backward = np.uint64(k), np.uint64(count - 1 - k)
+        forward = np.uint64(k)
+        backward = np.uint64(count - 1 - k)
         with_start = odds[forward] + before[forward]
         best_before = with_start if with_start > best_before else best_before
         before[np.uint64(k + period)] = best_before
@@ -113,7 +124,7 @@ def _drop_outdone(period: int, scratch: FrameScratch) -> None:
         after[backward] = best_after
     following = after[period:]
     for k in range(count):
-        odds[k] = odds[k] if odds[k] + before[k] + following[k] > best_before - OUTDONE_NATS else -np.inf
+        odds[k] = odds[k] if odds[k] + before[k] + following[k] > best_before - DOMINATED_NATS else -np.inf
 
 
 @inlined
@@ -126,13 +137,17 @@ def start_posterior(
     """
     sends = _weigh_starts(evidence, log_start, log_stay, length, period, scratch)
     if sends:
-        _drop_outdone(period, scratch)
-    starts, weights, posterior = scratch.starts, scratch.weights, scratch.posterior
-    before, after = scratch.before, scratch.after
+        _drop_dominated(period, scratch)
+    starts = scratch.starts
+    weights = scratch.weights
+    posterior = scratch.posterior
+    before = scratch.before
+    after = scratch.after
     count = 0
     for k in range(len(scratch.span)):
         if scratch.odds[k] > log_start + _LOG_DROPPED_ODDS:
-            starts[count], weights[count] = k + 1 - period, scratch.odds[k]
+            starts[count] = k + 1 - period
+            weights[count] = scratch.odds[k]
             count += 1
     # A silent device has weights below 1, so the sum over all its sets is below 2^count and fits a
     # float64. Plain numbers then save two logarithms per start.
@@ -166,6 +181,7 @@ def cover(count: int, length: int, scratch: FrameScratch, activity: Array) -> No
         activity[t] = 0
     for k in range(count):
         if scratch.posterior[k] > _TINY:
-            start, share = scratch.starts[k], np.float32(scratch.posterior[k])
+            start = scratch.starts[k]
+            share = np.float32(scratch.posterior[k])
             for t in range(max(start, 0), min(start + length, len(activity))):
                 activity[np.uint64(t)] = min(activity[np.uint64(t)] + share, np.float32(1))

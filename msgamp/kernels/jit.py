@@ -23,7 +23,7 @@ _OPTIONS = {"fastmath": _FAST_MATH, "error_model": "numpy", "_nrt": False, "no_c
 
 @cache
 def _cache_folder() -> str | None:
-    """A folder named after the kernels' source, or None if there can be none.
+    """Return a folder that is named after the kernels' source, or None if there can be none.
 
     Numba's own cache misses edits to a callee in another file, and is not safe on NFS. Numba executes what it
     finds there, so the folder must be private.
@@ -42,7 +42,8 @@ def kernel(function: Function) -> Function:
     Numba's memory manager is off: a kernel cannot allocate, and pays for no reference counts.
     """
     folder = _cache_folder()
-    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder or ""
+    users_folder = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = folder or ""
     try:
         return numba.njit(function, cache=bool(folder), **_OPTIONS)
     finally:
@@ -50,22 +51,22 @@ def kernel(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """A part of kernels, which Python cannot call. Leaving out the wrappers saves compile time."""
+    """Compile a helper of kernels, which LLVM inlines. Python cannot call it, which saves compile time."""
     return numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
 
 
 def called(function: Function) -> Function:
-    """The same for a large part with several callers: one copy of it compiles much sooner."""
+    """Compile a large helper that has several callers. It is not inlined, because one copy compiles much sooner."""
     return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
 
 
-def pasted(function: Function) -> Function:
-    """A part of kernels that is pasted into its callers, and may therefore take other parts as arguments."""
+def template(function: Function) -> Function:
+    """Compile a helper that takes or is a function argument. Numba inlines it before it infers the types."""
     return numba.njit(function, inline="always", **_OPTIONS)
 
 
 def fixed_types(compiled: Function) -> Function:
-    """`compiled` without Numba's look-up of argument types, which takes longer than updating a device.
+    """Return `compiled` without Numba's look-up of argument types, which takes longer than updating a device.
 
     Every call must pass the types and layouts of the first.
     """

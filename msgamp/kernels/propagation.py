@@ -1,10 +1,32 @@
-"""Expectation propagation as a rule on the covariance core. For an atom, in each view:
+"""Expectation propagation (EP) as a rule on the covariance core; `kernels.core` defines g, μ, s and q.
 
-    τ = 1/s − g         r = μ + q/s         k = β / (β + τ)         llr = ‖r‖² k/τ − W ln(1 + β/τ)
-    m = p k r           v = p k τ + p (1 − p) k² ‖r‖² / W
-    g⁺ = min(v τ / (τ − v), β)              μ⁺ = m + (g⁺/τ) (m − r)
+An atom's channel h, a row of W entries, is 0 if the atom is silent and CN(0, βI) if it is active. EP replaces this
+prior by a Gaussian *site* CN(μ, gI). One update of a device takes four steps.
 
-p is the posterior from the prior and the llr of all access points. If β is a mixture, k and llr are averaged over it.
+1. The cavity. With the sites of all other atoms in place, the view says r = h + CN(0, τI), where
+
+       τ = 1/s − g,        r = μ + q/s.
+
+2. The likelihood ratio of "active" against "silent" in that view, with k = β / (β + τ):
+
+       llr = ‖r‖² k/τ − W ln(1 + β/τ).
+
+3. The probability p of being active in a block. The llr of the block's views add up. With the prior log-odds o,
+
+       p_i = exp(o_i + llr_i) / (1 + Σ_j exp(o_j + llr_j)),        over the device's atoms j.
+
+   If the traffic has the compiled prior of asynchronous frames, that gives p from the llr of all blocks instead.
+
+4. Moment matching. The posterior of h has the mean m and the average variance v, and the new site is the one that
+   gives these moments together with the cavity:
+
+       m = p k r,                          v = p k τ + p (1 − p) k² ‖r‖² / W,
+       g⁺ = min(v τ / (τ − v), β),         μ⁺ = m + (g⁺/τ) (m − r).
+
+   g⁺ is also β if v ≥ τ. With the damping d, the site then moves by δ = d (g⁺ − g) and Δμ = d (μ⁺ − μ).
+
+An unknown gain is a mixture: β is one of J levels, with the prior weights w_j. Then llr = ln Σ_j w_j exp(llr_j), and
+k, k² and β stand for their means over the levels' posterior, which is proportional to w_j exp(llr_j).
 """
 
 from __future__ import annotations
@@ -14,133 +36,170 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msgamp._types import Array
 from msgamp.kernels.core import Arrays, move, q_of, s_of, sweep
 from msgamp.kernels.elementary import exp, f32, log
-from msgamp.kernels.jit import inlined, kernel, pasted
+from msgamp.kernels.jit import inlined, kernel, template
 from msgamp.kernels.sparsity import Prior, apply_sparsity
-from msgamp.problem import Array
 
-_S, _LEVEL, _ENERGY, _SHRINK, _SHRINK_SQUARED, _GAIN = range(6)
-#: The length of a row of `Sites.cavity`.
+# The entries of a row of `Sites.cavity`: s, τ, ‖r‖², k, k² and β.
+_S, _TAU, _ENERGY, _K, _K_SQUARED, _GAIN = range(6)
+#: The length of such a row.
 CAVITY = 6
+# An alternative that is this many nats behind the best gets the probability 0, which avoids slow denormal numbers.
+_FAR_BEHIND = 30.0
+# The same for a level of the gain. Its weight is then too small to matter, and `exp` stays within its range.
+_LEVEL_FAR_BEHIND = f32(40)
 
 
 class Frames(NamedTuple):
-    """On asynchronous traffic: the sparsity update, and room for its arguments."""
+    """The compiled prior of asynchronous frames, and scratch space for its arguments."""
 
     prior: Prior
     device: Array  # (1,)
-    llr: Array  # and the probabilities, (2, 1, G) float32
+    llr: Array  # (1, 1, G) float32
+    probability: Array  # (1, 1, G) float32
 
 
 class Sites(NamedTuple):
-    """What the rule knows and leaves, for N devices of S atoms, G times, A access points and J levels of gain."""
+    """The inputs and results of the rule, for N devices of S atoms each (n = N·S), G blocks and A access points."""
 
     gain: Array  # β, which the levels multiply, (n, A)
-    levels: Array  # (J,)
-    log_weights: Array  # (J,)
-    log_odds: Array  # of each atom against its device's silence, (n,)
-    damping: float
-    negligible: float  # a residual below this is not worth a move
-    together: bool  # leave Σ⁻¹ as it is, for the caller to renew
+    levels: Array  # (J,); just 1 if the gain is known
+    log_weights: Array  # ln w, (J,)
+    log_odds: Array  # o, of each atom against its device's silence, (n, G)
+    damping: float  # d
+    negligible: float  # a site whose residual is below this does not move
+    together: bool  # change g and μ but not Σ⁻¹, which the caller then computes anew
     channels: Array  # m, (V, n, 2, X)
     activity: Array  # p, (n, G) float32
-    odds: Array  # the log-odds, or on asynchronous traffic the llr, (n, G)
-    residuals: Array  # |g⁺ − g| s + ‖μ⁺ − μ‖² s / W, (N,)
-    shares: Array  # each device's p, shared out over the levels; and that times its E‖h‖² / (Wβ), (N, 2, J)
-    progress: Array  # Σ ‖change of m‖² and Σ ‖m‖², each atom's over ‖m‖² + Wτ, since last cleared, (2,)
-    cavity: Array  # room for one device, (V, S, CAVITY)
-    pseudo: Array  # r, (V, S, 2, X)
-    mixture: Array  # the levels' posterior, (V, S, J) float32
+    llr: Array  # summed over the access points, (n, G)
+    residuals: Array  # s (|g⁺ − g| + ‖μ⁺ − μ‖² / W), summed over each device's atoms and views, (N,)
+    level_sums: Array  # for each device and level, Σ p·P(level), and Σ p·P(level)·E‖h‖² / (Wβ), (N, 2, J)
+    progress: Array  # Σ ‖change of m‖² / (‖m‖² + Wτ) and Σ ‖m‖² / (‖m‖² + Wτ), since it was last cleared, (2,)
+    cavity: Array  # scratch space for one device, (V, S, CAVITY)
+    pseudo: Array  # its r, (V, S, 2, X)
+    mixture: Array  # the posterior of its levels, (V, S, J) float32
 
 
 @inlined
-def _weigh(core: Arrays, sites: Sites, view: int, atom: int, slot: int, sibling: int) -> float:
-    """Fill an atom's cavity in one view, and return its llr."""
-    number, s = core.rows.dtype.type, s_of(core, view, slot)
-    level, energy = max(1 / s - core.variance[view, atom], 1.0), number(0)
+def _cavity_and_llr(core: Arrays, sites: Sites, view: int, atom: int, slot: int, sibling: int) -> float:
+    """Steps 1 and 2: fill an atom's cavity in one view, and return its llr there."""
+    number = core.rows.dtype.type
+    s = s_of(core, view, slot)
+    tau = max(1 / s - core.variance[view, atom], 1.0)  # only rounding could take it below σ²
+    energy = number(0)
     for part, q in enumerate(q_of(core, view, slot)):
         for c in range(len(q)):
             r = core.mean[view, atom, part, c] + q[c] * number(1 / s)
             sites.pseudo[view, sibling, part, c] = r
             energy += r * r
-    snr, cavity, mixture = (
-        sites.gain[atom, view % core.points] / level,
-        sites.cavity[view, sibling],
-        sites.mixture[view, sibling],
-    )
-    cavity[_S], cavity[_LEVEL], cavity[_ENERGY] = s, level, energy
-    if len(mixture) == 1:
-        k = snr / (1 + snr)
-        cavity[_SHRINK], cavity[_SHRINK_SQUARED], cavity[_GAIN], mixture[0] = k, k * k, snr * level, 1
-        return energy * k / level - core.width * math.log1p(snr)
 
-    # Each level's llr, less ‖r‖²/τ: that is common to all, and would drown their differences.
+    cavity = sites.cavity[view, sibling]
+    cavity[_S] = s
+    cavity[_TAU] = tau
+    cavity[_ENERGY] = energy
+    snr = sites.gain[atom, view % core.points] / tau
+    mixture = sites.mixture[view, sibling]
+    if len(mixture) > 1:
+        return _llr_of_mixture(sites, cavity, mixture, snr, core.width)
+
+    k = snr / (1 + snr)
+    cavity[_K] = k
+    cavity[_K_SQUARED] = k * k
+    cavity[_GAIN] = snr * tau
+    mixture[0] = 1
+    return energy * k / tau - core.width * math.log1p(snr)
+
+
+@inlined
+def _llr_of_mixture(sites: Sites, cavity: Array, mixture: Array, snr: float, width: float) -> float:
+    """Step 2 for an unknown gain: fill the levels' posterior `mixture` and the cavity's means, and return the llr."""
+    # llr_j = ‖r‖²/τ − ‖r‖² / (τ + β_j) − W ln(1 + β_j/τ). The first term is common, and would drown the differences.
+    common = cavity[_ENERGY] / cavity[_TAU]
+    for j in range(len(mixture)):
+        power_ratio = f32(1) + f32(snr) * sites.levels[j]
+        mixture[j] = sites.log_weights[j] - f32(common) / power_ratio - f32(width) * log(power_ratio)
     best = f32(-np.inf)
     for j in range(len(mixture)):
-        total = f32(1) + f32(snr) * sites.levels[j]
-        mixture[j] = sites.log_weights[j] - f32(energy / level) / total - f32(core.width) * log(total)
-    for j in range(len(mixture)):
         best = max(best, mixture[j])
-    weight = rest = rest_squared = gain = f32(0)
+
+    # The sums are of 1 − k, which float32 holds more precisely than k.
+    total = rest_sum = rest_squared_sum = level_sum = f32(0)
     for j in range(len(mixture)):
-        mixture[j] = exp(max(mixture[j] - best, f32(-40)))
-        lost = f32(1) / (f32(1) + f32(snr) * sites.levels[j])  # 1 − k, which float32 holds better than k
-        weight, gain = weight + mixture[j], gain + mixture[j] * sites.levels[j]
-        rest, rest_squared = rest + mixture[j] * lost, rest_squared + mixture[j] * lost * lost
+        mixture[j] = exp(max(mixture[j] - best, -_LEVEL_FAR_BEHIND))
+        rest = f32(1) / (f32(1) + f32(snr) * sites.levels[j])
+        total += mixture[j]
+        level_sum += mixture[j] * sites.levels[j]
+        rest_sum += mixture[j] * rest
+        rest_squared_sum += mixture[j] * rest * rest
     for j in range(len(mixture)):
-        mixture[j] /= weight
-    k = 1 - np.float64(rest / weight)
-    spread = max(float(rest_squared / weight - (rest / weight) ** 2), 0.0)
-    cavity[_SHRINK], cavity[_SHRINK_SQUARED], cavity[_GAIN] = k, k * k + spread, snr * level * gain / weight
-    return energy / level + best + log(weight)
+        mixture[j] /= total
+
+    k = 1 - np.float64(rest_sum / total)
+    variance_of_k = max(float(rest_squared_sum / total - (rest_sum / total) ** 2), 0.0)
+    cavity[_K] = k
+    cavity[_K_SQUARED] = k * k + variance_of_k
+    cavity[_GAIN] = snr * cavity[_TAU] * level_sum / total
+    return common + best + log(total)
 
 
 @inlined
-def _decide(odds: Array, activity: Array, log_odds: Array, atom: int, last: int, frames: Frames | None) -> None:
-    """From the llr in `odds` to p: over a device's frames, or as a softmax over silence and its atoms."""
+def _activity(sites: Sites, first_atom: int, end_atom: int, frames: Frames | None) -> None:
+    """Step 3: fill p of one device's atoms in all blocks."""
+    blocks = sites.llr.shape[1]
     if frames is not None:
-        frames.device[0] = atom
-        for time in range(odds.shape[1]):
-            frames.llr[0, 0, time] = odds[atom, time]
-        apply_sparsity(frames.prior, frames.device, frames.llr[:1], frames.llr[1:], activity)
+        frames.device[0] = first_atom
+        for block in range(blocks):
+            frames.llr[0, 0, block] = sites.llr[first_atom, block]
+        apply_sparsity(frames.prior, frames.device, frames.llr, frames.probability, sites.activity)
         return
-    best = 0.0
-    for each in range(atom, last):
-        odds[each, 0] += log_odds[each]
-        best = max(best, odds[each, 0])
-    total = math.exp(-best)
-    for each in range(atom, last):
-        activity[each, 0] = math.exp(odds[each, 0] - best) if odds[each, 0] > best - 30 else 0
-        total += activity[each, 0]
-    for each in range(atom, last):
-        activity[each, 0] /= total
+
+    for block in range(blocks):
+        best = 0.0  # the log-odds of silence
+        for atom in range(first_atom, end_atom):
+            best = max(best, sites.log_odds[atom, block] + sites.llr[atom, block])
+        total = math.exp(-best)
+        for atom in range(first_atom, end_atom):
+            odds = sites.log_odds[atom, block] + sites.llr[atom, block]
+            sites.activity[atom, block] = math.exp(odds - best) if odds > best - _FAR_BEHIND else 0
+            total += sites.activity[atom, block]
+        for atom in range(first_atom, end_atom):
+            sites.activity[atom, block] /= total
 
 
 @inlined
-def _match(core: Arrays, sites: Sites, view: int, atom: int, slot: int, sibling: int) -> float:
-    """Move an atom's g and μ towards those that give its posterior's mean and variance, and return the residual."""
-    number, cavity, p = (
-        core.rows.dtype.type,
-        sites.cavity[view, sibling],
-        np.float64(sites.activity[atom, view // core.points]),
-    )
-    level, factor = cavity[_LEVEL], p * cavity[_SHRINK]
-    variance = factor * level + max(p * cavity[_SHRINK_SQUARED] - factor * factor, 0.0) * cavity[_ENERGY] / core.width
-    g = min(variance * level / (level - variance), cavity[_GAIN]) if variance < level else cavity[_GAIN]
-    to_mean, damping = number(factor + g / level * (factor - 1)), number(sites.damping)
-    distance = change = size = number(0)
+def _match_moments(core: Arrays, sites: Sites, view: int, atom: int, slot: int, sibling: int) -> float:
+    """Step 4: move an atom's site in one view, and return its residual."""
+    number = core.rows.dtype.type
+    cavity = sites.cavity[view, sibling]
+    tau = cavity[_TAU]
+    p = np.float64(sites.activity[atom, view // core.points])
+    pk = p * cavity[_K]
+    v = pk * tau + max(p * cavity[_K_SQUARED] - pk * pk, 0.0) * cavity[_ENERGY] / core.width
+    g_new = min(v * tau / (tau - v), cavity[_GAIN]) if v < tau else cavity[_GAIN]
+
+    mean_factor = number(pk + g_new / tau * (pk - 1))  # μ⁺ is this times r
+    damping = number(sites.damping)
+    step_energy = change_energy = m_energy = number(0)
     for part in range(2):
-        pseudo, channels = sites.pseudo[view, sibling, part], sites.channels[view, atom, part]
-        for c in range(len(pseudo)):
-            step, m = to_mean * pseudo[c] - core.mean[view, atom, part, c], number(factor) * pseudo[c]
-            distance, change, size = distance + step * step, change + (m - channels[c]) ** 2, size + m * m
-            core.step[part, c], channels[c] = damping * step, m
-    scale = 1 / (size + core.width * level)  # so that a weak device counts as much as a strong one
-    sites.progress[0] += change * scale
-    sites.progress[1] += size * scale
-    residual = (abs(g - core.variance[view, atom]) + distance / core.width) * cavity[_S]
-    delta = sites.damping * (g - core.variance[view, atom])
+        r = sites.pseudo[view, sibling, part]
+        channels = sites.channels[view, atom, part]
+        for c in range(len(r)):
+            step = mean_factor * r[c] - core.mean[view, atom, part, c]
+            m = number(pk) * r[c]
+            step_energy += step * step
+            change_energy += (m - channels[c]) ** 2
+            m_energy += m * m
+            core.step[part, c] = damping * step
+            channels[c] = m
+    weight = 1 / (m_energy + core.width * tau)  # so that a weak device counts as much as a strong one
+    sites.progress[0] += change_energy * weight
+    sites.progress[1] += m_energy * weight
+
+    g = core.variance[view, atom]
+    residual = (abs(g_new - g) + step_energy / core.width) * cavity[_S]
+    delta = sites.damping * (g_new - g)
     if sites.together:
         core.variance[view, atom] += delta
         for part in range(2):
@@ -151,31 +210,44 @@ def _match(core: Arrays, sites: Sites, view: int, atom: int, slot: int, sibling:
     return residual
 
 
-@pasted
-def _propagate(core: Arrays, device: int, slot: int, arguments: tuple[Sites, Frames | None]) -> None:
-    sites, frames = arguments
-    atom, views, residual = device * core.siblings, len(core.pending), 0.0
-    for sibling in range(core.siblings):
-        for time in range(views // core.points):
-            llr = 0.0
-            for view in range(time * core.points, (time + 1) * core.points):
-                llr += _weigh(core, sites, view, atom + sibling, slot + sibling, sibling)
-            sites.odds[atom + sibling, time] = llr
-    _decide(sites.odds, sites.activity, sites.log_odds, atom, atom + core.siblings, frames)
+@inlined
+def _add_to_level_sums(core: Arrays, sites: Sites, view: int, atom: int, device: int, sibling: int) -> None:
+    """Add an atom's terms in one view to `level_sums`. If it is active, E‖h‖² / W = k² ‖r‖² / W + kτ."""
+    p = sites.activity[atom, view // core.points]
+    cavity = sites.cavity[view, sibling]
+    power = cavity[_K_SQUARED] * cavity[_ENERGY] / core.width + cavity[_K] * cavity[_TAU]
+    power /= sites.gain[atom, view % core.points]
     for j in range(len(sites.levels)):
-        sites.shares[device, 0, j] = sites.shares[device, 1, j] = 0
+        sites.level_sums[device, 0, j] += p * sites.mixture[view, sibling, j]
+        sites.level_sums[device, 1, j] += p * sites.mixture[view, sibling, j] * power
+
+
+@template
+def _update_device(core: Arrays, device: int, slot: int, arguments: tuple[Sites, Frames | None]) -> None:
+    """Take all four steps for one device. All its cavities are computed before any of its sites moves."""
+    sites, frames = arguments
+    first_atom = device * core.siblings
+    views = len(core.pending)
+    for sibling in range(core.siblings):
+        for block in range(views // core.points):
+            llr = 0.0
+            for view in range(block * core.points, (block + 1) * core.points):
+                llr += _cavity_and_llr(core, sites, view, first_atom + sibling, slot + sibling, sibling)
+            sites.llr[first_atom + sibling, block] = llr
+
+    _activity(sites, first_atom, first_atom + core.siblings, frames)
+
+    for j in range(len(sites.levels)):
+        sites.level_sums[device, 0, j] = sites.level_sums[device, 1, j] = 0
+    residual = 0.0
     for sibling in range(core.siblings):
         for view in range(views):
-            residual += _match(core, sites, view, atom + sibling, slot + sibling, sibling)
-            p, cavity = sites.activity[atom + sibling, view // core.points], sites.cavity[view, sibling]
-            power = cavity[_SHRINK_SQUARED] * cavity[_ENERGY] / core.width + cavity[_SHRINK] * cavity[_LEVEL]
-            power /= sites.gain[atom + sibling, view % core.points]
-            for j in range(len(sites.levels)):
-                sites.shares[device, 0, j] += p * sites.mixture[view, sibling, j]
-                sites.shares[device, 1, j] += p * sites.mixture[view, sibling, j] * power
+            residual += _match_moments(core, sites, view, first_atom + sibling, slot + sibling, sibling)
+            _add_to_level_sums(core, sites, view, first_atom + sibling, device, sibling)
     sites.residuals[device] = residual
 
 
 @kernel
 def propagate(core: Arrays, devices: Array, arguments: tuple[Sites, Frames | None]) -> int:
-    return sweep(core, devices, _propagate, arguments)
+    """Update `devices` in turn, and return how many were visited; see `sweep`."""
+    return sweep(core, devices, _update_device, arguments)

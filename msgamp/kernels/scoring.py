@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from msgamp._types import Array
 from msgamp.kernels.jit import kernel
-from msgamp.problem import Array
 
 # Long enough to vectorise, and short enough that most chunks hold only silent devices.
 _CHUNK = 128
@@ -13,7 +13,7 @@ _CHUNK = 128
 
 @kernel
 def squared_error(estimate: Array, truth: Array, mask: Array) -> float:
-    """Σ |estimate − truth|² over (K, T, M), where `mask` (K, T) is set."""
+    """Return Σ |estimate − truth|² over (K, T, M), where `mask` (K, T) is set."""
     total = 0.0
     for k in range(mask.shape[0]):
         for t in range(mask.shape[1]):
@@ -27,7 +27,7 @@ def squared_error(estimate: Array, truth: Array, mask: Array) -> float:
 
 @kernel
 def row_energies(rows: Array, energies: Array) -> None:
-    """Σ x² along each row of a float32 matrix, in float64."""
+    """Fill `energies` with Σ x² along each row of a float32 matrix, in float64."""
     for n in range(len(rows)):
         total = 0.0
         for c in range(rows.shape[1]):
@@ -37,7 +37,7 @@ def row_energies(rows: Array, energies: Array) -> None:
 
 @kernel
 def count_above(values: Array, thresholds: Array, counts: Array) -> None:
-    """How many of `values` lie above each of the ascending `thresholds`."""
+    """Fill `counts` with how many of `values` lie above each of the ascending `thresholds`."""
     counts[:] = 0
     for first in range(0, len(values), _CHUNK):
         chunk = values[first : first + _CHUNK]

@@ -1,4 +1,14 @@
-"""The built-in sparsity updates: from each entry's llr (14) to its probability of being active."""
+"""The built-in sparsity updates: from each entry's llr (14) to its probability π of being active.
+
+With σ the logistic function, o = ln(ρ / (1 − ρ)), and e_t = Σ_m llr_tm as the *evidence* of interval t:
+
+    NONE      π_tm = σ(o + llr_tm)                  every entry stands alone
+    ANTENNA   π_t  = σ(o + e_t)                     the antennas share their activity
+    WINDOW    π_m  = σ(o + Σ_t llr_tm)              equation (15) as printed
+    BLOCKS    π_g  = σ(o_g + Σ_(t in block g) e_t)  `frame`, with prior log-odds o_g for each block
+    FRAMES    see `kernels.frames`                  `frame`, exact for asynchronous frames
+    ORACLE    π_t  = ξ_t
+"""
 
 from __future__ import annotations
 
@@ -7,55 +17,70 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msgamp._types import Array
 from msgamp.kernels.elementary import f32, logistic
 from msgamp.kernels.frames import FrameScratch, cover, frame_scratch, start_posterior
 from msgamp.kernels.jit import inlined, kernel
-from msgamp.problem import Array, Problem
+from msgamp.problem import Problem
 
-NONE, ANTENNA, WINDOW, FRAME, SYNCHRONOUS_FRAME, ORACLE, ONE_ATOM = range(7)
-_RULES = {"none": NONE, "antenna": ANTENNA, "window": WINDOW, "frame": FRAME, "oracle": ORACLE}
-# An atom this many nats behind has probability 0, which keeps denormals out.
-_FAR = 31.0
+NONE, ANTENNA, WINDOW, BLOCKS, FRAMES, ORACLE = range(6)
+_RULES = {"none": NONE, "antenna": ANTENNA, "window": WINDOW, "frame": BLOCKS, "oracle": ORACLE}
+# An atom that is this many nats behind gets the probability 0, which avoids slow denormal numbers.
+_FAR_BEHIND = 31.0
 
 
 class Prior(NamedTuple):
-    """A sparsity update and what it knows of each device."""
+    """A sparsity update, and what it knows of each of the n atoms."""
 
     rule: int
-    log_odds: Array  # ln(ρ / (1 − ρ)), (N,)
-    log_start: Array  # ln q, (N,)
-    log_stay: Array  # ln(1 − q), (N,)
-    length: int
-    period: int
-    siblings: int  # the atoms of a device
-    support: Array  # ξ, (N, T), for the oracle; else empty
+    needs_refresh: bool  # whether the caller must renew `block_log_odds` from the traffic model
+    log_odds: Array  # o, (n,)
+    block_log_odds: Array  # o_g, (n, G); only for BLOCKS
+    log_start: Array  # ln q, (n,)
+    log_stay: Array  # ln(1 − q), (n,)
+    length: int  # of a frame
+    period: int  # of a frame and its guard
+    siblings: int  # S, the number of atoms of a device
+    support: Array  # ξ, (n, T); only for ORACLE
     scratch: FrameScratch
-    evidence: Array  # the latest llr summed over antennas, (N, T); one row of scratch if no score is wanted
+    evidence: Array  # the latest e, (n, T); a single row of scratch space if nobody will read it
 
     @classmethod
     def of(cls, name: str, problem: Problem) -> Prior:
-        traffic, activity = problem.traffic, np.asarray(problem.activity, np.float64)
-        rule = SYNCHRONOUS_FRAME if name == "frame" and traffic.synchronous else _RULES[name]
-        rule = ONE_ATOM if rule == SYNCHRONOUS_FRAME and problem.siblings > 1 else rule
-        rate = activity if traffic.synchronous else traffic.start_probability(activity)
+        """Return the update `name` for a problem. This is the one place where the traffic model chooses a kernel."""
+        traffic = problem.traffic
+        siblings = problem.dictionary.atoms_per_device
+        atoms, _, window, _ = problem.shape
+
+        rule = _RULES[name]
+        if rule == BLOCKS and traffic.kernel == "frames" and siblings == 1:
+            rule = FRAMES
+        needs_refresh = rule == BLOCKS and traffic.kernel != "marginal"
+
+        log_odds = problem.prior_log_odds.astype(f32)
+        blocks = window // traffic.block_length(window) if rule == BLOCKS else 0
+        start_probability = traffic.start_probability(np.asarray(problem.activity, np.float64))
         period = traffic.frame_length + traffic.guard
+        keeps_evidence = problem.scored or needs_refresh or siblings > 1
         return cls(
             rule=rule,
-            log_odds=problem.prior_log_odds.astype(f32),
-            log_start=np.log(rate),
-            log_stay=np.log1p(-rate),
+            needs_refresh=needs_refresh,
+            log_odds=log_odds,
+            block_log_odds=log_odds[:, None].repeat(blocks, axis=1),
+            log_start=np.log(start_probability),
+            log_stay=np.log1p(-start_probability),
             length=traffic.frame_length,
             period=period,
-            siblings=problem.siblings,
+            siblings=siblings,
             support=np.array(problem.true_support() if rule == ORACLE else [[]], bool, order="C"),
-            scratch=frame_scratch(problem.y.shape[1], period),
-            evidence=np.zeros((len(activity) if problem.scored else 1, problem.y.shape[1]), f32),
+            scratch=frame_scratch(window, period),
+            evidence=np.zeros((atoms if keeps_evidence else 1, window), f32),
         )
 
 
 @inlined
 def _each_entry(llr: Array, log_odds: np.float32, probability: Array, activity: Array) -> None:
-    """`none`: every entry stands alone; a device's activity is the mean over antennas."""
+    """Apply NONE. A device's activity is the mean of π over the antennas."""
     antennas, window = llr.shape
     for m in range(antennas):
         for t in range(window):
@@ -67,7 +92,7 @@ def _each_entry(llr: Array, log_odds: np.float32, probability: Array, activity: 
 
 @inlined
 def _whole_window(llr: Array, log_odds: np.float32, probability: Array, activity: Array) -> None:
-    """`window`: (15) as printed. The activity is (17), which leaves out the entry's own llr, and line 19."""
+    """Apply WINDOW. The activity is (17), which leaves out the entry's own llr, averaged as in line 19."""
     antennas, window = llr.shape
     for t in range(window):
         activity[t] = 0
@@ -82,6 +107,33 @@ def _whole_window(llr: Array, log_odds: np.float32, probability: Array, activity
 
 
 @inlined
+def _each_block(prior: Prior, atom: int, evidence: Array, activity: Array) -> None:
+    """Apply BLOCKS."""
+    blocks = prior.block_log_odds.shape[1]
+    block_length = len(evidence) // blocks
+    for block in range(blocks):
+        first = block * block_length
+        end = first + block_length
+        if prior.siblings == 1:
+            posterior = logistic(f32(prior.block_log_odds[atom, block] + _sum(evidence[first:end])))
+        else:
+            posterior = _among_siblings(prior, atom, block, first, end)
+        activity[first:end] = posterior
+
+
+@inlined
+def _among_siblings(prior: Prior, atom: int, block: int, first: int, end: int) -> np.float32:
+    """Return exp(z_atom) / (1 + Σ_k exp(z_k)) over the device's atoms k, where z = o_g + the block's evidence."""
+    own = prior.block_log_odds[atom, block] + _sum(prior.evidence[atom][first:end])
+    first_sibling = atom - atom % prior.siblings
+    total = math.exp(min(-own, _FAR_BEHIND))
+    for sibling in range(first_sibling, first_sibling + prior.siblings):
+        other = prior.block_log_odds[sibling, block] + _sum(prior.evidence[sibling][first:end])
+        total += math.exp(min(other - own, _FAR_BEHIND))
+    return f32(0) if total > math.exp(_FAR_BEHIND - 1) else f32(1 / total)
+
+
+@inlined
 def _sum(values: Array) -> float:
     total = 0.0
     for t in range(len(values)):
@@ -91,6 +143,7 @@ def _sum(values: Array) -> float:
 
 @inlined
 def _sum_antennas(values: Array, total: Array) -> None:
+    """Set `total` (T,) to the sum of `values` (M, T) over the antennas."""
     for t in range(len(total)):
         total[t] = values[0, t]
     for m in range(1, len(values)):
@@ -99,24 +152,15 @@ def _sum_antennas(values: Array, total: Array) -> None:
 
 
 @inlined
-def _one_atom(prior: Prior, atom: int) -> np.float32:
-    """`frame` under delays: a softmax over silence and the device's atoms, each with its latest evidence."""
-    first, own = atom - atom % prior.siblings, prior.log_odds[atom] + _sum(prior.evidence[atom])
-    total = math.exp(min(-own, _FAR))
-    for other in range(first, first + prior.siblings):
-        total += math.exp(min(prior.log_odds[other] + _sum(prior.evidence[other]) - own, _FAR))
-    return f32(0) if total > math.exp(_FAR - 1) else f32(1 / total)
-
-
-@inlined
 def update_sparsity(prior: Prior, devices: Array, llr: Array, probability: Array, activity: Array) -> None:
     """From `llr` (B, M, T) of `devices`, fill `probability` (B, M, T) and their rows of `activity` (N, T)."""
     _, antennas, window = llr.shape
-    if prior.rule == ONE_ATOM:  # atoms that are updated together see each other's new evidence
+    if prior.rule == BLOCKS and prior.siblings > 1:  # atoms that are updated together see each other's new evidence
         for i, n in enumerate(devices):
             _sum_antennas(llr[i], prior.evidence[n])
     for i, n in enumerate(devices):
-        row, log_odds = activity[n], prior.log_odds[n]
+        row = activity[n]
+        log_odds = prior.log_odds[n]
         evidence = prior.evidence[min(n, len(prior.evidence) - 1)]
         _sum_antennas(llr[i], evidence)
         if prior.rule == NONE:
@@ -125,15 +169,14 @@ def update_sparsity(prior: Prior, devices: Array, llr: Array, probability: Array
         if prior.rule == WINDOW:
             _whole_window(llr[i], log_odds, probability[i], row)
             continue
-        if prior.rule == FRAME:
-            kept = start_posterior(
+
+        if prior.rule == FRAMES:
+            starts = start_posterior(
                 evidence, prior.log_start[n], prior.log_stay[n], prior.length, prior.period, prior.scratch
             )
-            cover(kept, prior.length, prior.scratch, row)
-        elif prior.rule in (SYNCHRONOUS_FRAME, ONE_ATOM):
-            posterior = _one_atom(prior, n) if prior.rule == ONE_ATOM else logistic(f32(log_odds + _sum(evidence)))
-            for t in range(window):
-                row[t] = posterior
+            cover(starts, prior.length, prior.scratch, row)
+        elif prior.rule == BLOCKS:
+            _each_block(prior, n, evidence, row)
         elif prior.rule == ANTENNA:
             for t in range(window):
                 row[t] = logistic(log_odds + evidence[t])
@@ -147,5 +190,5 @@ def update_sparsity(prior: Prior, devices: Array, llr: Array, probability: Array
 
 @kernel
 def apply_sparsity(prior: Prior, devices: Array, llr: Array, probability: Array, activity: Array) -> None:
-    """`update_sparsity`, for callers in Python."""
+    """Run `update_sparsity` for a caller in Python."""
     update_sparsity(prior, devices, llr, probability, activity)

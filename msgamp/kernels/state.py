@@ -13,22 +13,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from msgamp._types import Array
 from msgamp.kernels.elementary import f32
 from msgamp.kernels.jit import fixed_types, kernel
-from msgamp.problem import Array, Problem
+from msgamp.problem import Problem
 
 #: A device's mean is left as it is while Σ_c (|ĥ|² + |ĥ⁺|²) / Qr < NEGLIGIBLE · L / N. All such rows
-#: together then hold less than this share of the interference and noise in one column.
+#: together then hold less than this fraction of the interference and noise in one column.
 NEGLIGIBLE = 1e-4
 #: The highest β‖φ‖²/σ² and |y|²/σ² that float32 can work with; beyond it σ² is raised.
 HIGHEST_SNR = 1e14
 # Pilots whose |Φ_ln|² vary less than this along l count as constant-modulus: float32 rounding.
 _SAME_MODULUS = 2e-6
+# A workspace with up to so many entries of H is kept for the next run.
 _KEPT_ENTRIES = 1 << 20
 
 
 class State(NamedTuple):
-    """What lasts from block to block. R is 1 for constant-modulus pilots, else L."""
+    """The state that lasts from block to block, with C = T·M columns. R is 1 for constant-modulus pilots, else L."""
 
     pilots: Array  # Φᵀ, (N, 2, L)
     power: Array  # |Φ|², (N, L); empty for constant modulus
@@ -53,7 +55,7 @@ class State(NamedTuple):
 
 
 class Tile(NamedTuple):
-    """Room for the B devices that are worked on at once, small enough to stay in the cache."""
+    """Scratch space for the B devices that are worked on at once, small enough to stay in the cache."""
 
     pilots: Array  # (B, 2, 2L)
     power: Array  # (B, L)
@@ -80,7 +82,7 @@ class Proposal(NamedTuple):
     q_old: Array  # Σ |Φ|² v, (R, C)
     q_new: Array  # Σ |Φ|² v⁺, (R, C)
     image: Array  # Φ (ĥ⁺ − ĥ), (2L, C)
-    columns: Array  # room for per-column numbers, (3, C)
+    columns: Array  # scratch space for the damping and its two norms, (3, C)
 
 
 class _Spare(threading.local):
@@ -90,8 +92,9 @@ class _Spare(threading.local):
     arrays: tuple[dict[str, Array], Tile, Proposal] | None = None
 
     def take(self, sizes: tuple[int, ...]) -> tuple[dict[str, Array], Tile, Proposal] | None:
-        """Those arrays if they fit. Either way they are no longer spare."""
-        arrays, self.arrays = self.arrays, None
+        """Return those arrays if they have these sizes. Either way, they are no longer spare."""
+        arrays = self.arrays
+        self.arrays = None
         return arrays if sizes == self.sizes else None
 
 
@@ -109,10 +112,12 @@ class Workspace:
 
     def __init__(self, problem: Problem, *, tile: int, oracle: bool) -> None:
         devices, length, window, antennas = problem.shape
-        pilots, norms = aligned(devices, 2, length), np.empty(devices)
+        pilots = aligned(devices, 2, length)
+        norms = np.empty(devices)
         constant_modulus = normalise_pilots(np.array(problem.pilots, np.complex64, order="C"), pilots, norms)
         self._sizes = (*problem.shape, tile, 1 if constant_modulus else length)
-        large, self.tile, self.proposal = self._arrays = _spare.take(self._sizes) or _allocate(*self._sizes)
+        self._arrays = _spare.take(self._sizes) or _allocate(*self._sizes)
+        large, self.tile, self.proposal = self._arrays
 
         received = problem.gain * norms**2
         y = np.array(problem.y, np.complex64, order="C")
@@ -140,16 +145,17 @@ class Workspace:
     def release(self) -> None:
         """Give up the arrays. `state.mean` stays as it is until this thread makes another workspace."""
         if self.state.variance.size <= _KEPT_ENTRIES:
-            _spare.sizes, _spare.arrays = self._sizes, self._arrays
+            _spare.sizes = self._sizes
+            _spare.arrays = self._arrays
         del self._arrays, self.state, self.tile, self.proposal
 
 
 def aligned(*shape: int, dtype: Any = f32) -> Array:
-    """An empty array that starts on a cache line, so that no vector load straddles two."""
+    """Return an empty array that starts on a cache line, so that no vector load straddles two."""
     size = math.prod(shape)
-    room = np.empty(size + 16, dtype)
-    first = -_address(room) % 64 // room.itemsize
-    return room[first : first + size].reshape(shape)
+    buffer = np.empty(size + 16, dtype)
+    first = -_address(buffer) % 64 // buffer.itemsize
+    return buffer[first : first + size].reshape(shape)
 
 
 @kernel
@@ -160,6 +166,7 @@ def _address(array: Array) -> int:
 def _allocate(
     devices: int, length: int, window: int, antennas: int, tile: int, rows: int
 ) -> tuple[dict[str, Array], Tile, Proposal]:
+    """Return the large fields of a `State`, a tile and a proposal, all uninitialised."""
     columns = window * antennas
     large = {
         "mean": aligned(devices, 2, columns),
@@ -196,10 +203,12 @@ def normalise_pilots(source: Array, pilots: Array, norms: Array) -> bool:
     length, devices = source.shape
     constant_modulus = True
     for n in range(devices):
-        total, peak = 0.0, 0.0
+        total = 0.0
+        peak = 0.0
         for row in range(length):
             power = np.float64(source[row, n].real) ** 2 + np.float64(source[row, n].imag) ** 2
-            total, peak = total + power, max(peak, power)
+            total = total + power
+            peak = max(peak, power)
         constant_modulus &= peak * length <= total * (1 + _SAME_MODULUS)
         norms[n] = np.sqrt(total)
         # Norms that differ by rounding alone are made equal, so that their devices share work.
@@ -207,16 +216,18 @@ def normalise_pilots(source: Array, pilots: Array, norms: Array) -> bool:
             norms[n] = norms[0]
         inverse = 1 / norms[n]
         for row in range(length):
-            pilots[n, 0, row], pilots[n, 1, row] = source[row, n].real * inverse, source[row, n].imag * inverse
+            pilots[n, 0, row] = source[row, n].real * inverse
+            pilots[n, 1, row] = source[row, n].imag * inverse
     return constant_modulus
 
 
 @fixed_types
 @kernel
 def _initialise(state: State, y: Array, unit: float, activity: Array, support: Array) -> None:
-    """Line 1. `unit` turns y into units of the noise; `support` is empty but for an oracle."""
+    """Carry out line 1. `unit` turns y into units of the noise; `support` is empty but for an oracle."""
     length, window, antennas = y.shape
-    variance, interference = state.variance, state.interference
+    variance = state.variance
+    interference = state.interference
     state.mean.reshape(-1)[:] = 0
     state.onsager.reshape(-1)[:] = 0
     interference[:] = 0
@@ -224,21 +235,21 @@ def _initialise(state: State, y: Array, unit: float, activity: Array, support: A
         prior = activity[n] * state.gain[n]
         for c in range(window * antennas):
             variance[n, c] = prior
-        for m in range(antennas if support.size else 0):
-            for t in range(window):
-                variance[n, m * window + t] = state.gain[n] * support[n, t]
+        if support.size:
+            for m in range(antennas):
+                for t in range(window):
+                    variance[n, m * window + t] = state.gain[n] * support[n, t]
         for row in range(len(interference)):
             power = state.power[n, row] if len(state.power) else f32(1 / length)
             for c in range(window * antennas):
                 interference[row, c] += power * variance[n, c]
     for row in range(length):
         for m in range(antennas):
-            real, imaginary = (
-                state.innovation[row, m * window :],
-                state.innovation[length + row, m * window :],
-            )
+            real = state.innovation[row, m * window :]
+            imaginary = state.innovation[length + row, m * window :]
             for t in range(window):
-                real[t], imaginary[t] = y[row, t, m].real * unit, y[row, t, m].imag * unit
+                real[t] = y[row, t, m].real * unit
+                imaginary[t] = y[row, t, m].imag * unit
 
 
 @kernel
@@ -246,8 +257,10 @@ def read_channels(mean: Array, scale: Array, devices: Array, places: Array, chan
     """Write ĥ of `devices`, in the user's units, to rows `places` of `channels` (·, T, M)."""
     _, window, antennas = channels.shape
     for i, n in enumerate(devices):
-        row, unit = channels[places[i]], f32(scale[n])
+        row = channels[places[i]]
+        unit = f32(scale[n])
         for m in range(antennas):
-            real, imaginary = mean[n, 0, m * window :], mean[n, 1, m * window :]
+            real = mean[n, 0, m * window :]
+            imaginary = mean[n, 1, m * window :]
             for t in range(window):
                 row[t, m] = complex(real[t] * unit, imaginary[t] * unit)

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from msgamp import kernels
+from msgamp._types import Array
+from msgamp.estimates import Estimate
 from msgamp.metrics.registry import Metric, measures
 from msgamp.models.draw import Draw
-from msgamp.problem import Array, Estimate, shaped
+from msgamp.problem import shaped
 
 
 def active_error(truth: Draw, rows: Array) -> float:
-    """The squared error on active entries, from the senders' rows; that of a zero estimate if not finite."""
+    """Return the squared error of the senders' `rows` on the active entries. If it is not finite, return that of 0."""
     rows = shaped("an estimator's rows given to observe", rows, truth.sender_channels.shape, np.complex64)
     error = kernels.scoring.squared_error(rows, truth.sender_channels, truth.sender_support)
     return error if math.isfinite(error) else active_error(truth, np.zeros_like(rows))
@@ -26,16 +28,26 @@ def active_error(truth: Draw, rows: Array) -> float:
     Metric("nmse_all_db", "NMSE over all entries (dB)", "decibels", ("error_all", "energy")),
 )
 def channel_errors(truth: Draw, estimate: Estimate) -> dict[str, Any]:
-    """Σ |Ĥ − H|² and Σ |H|² on active entries and on complete frames, and the error on all entries."""
-    energies, squared_error = np.empty(len(truth.gain)), kernels.scoring.squared_error
+    """Return Σ |Ĥ − H|² and Σ |H|² on the active entries and on complete frames, and the error on all entries.
+
+    An estimate without channels has no NMSE, and all these are NaN.
+    """
+    if estimate.channels is None:
+        return dict.fromkeys(("error", "energy", "frame_error", "frame_energy", "error_all"), math.nan)
+    squared_error = kernels.scoring.squared_error
+    rows = estimate.channels[truth.senders]
+    zeros = np.zeros_like(rows)
+    on_active = squared_error(rows, truth.sender_channels, truth.sender_support)
+    on_pauses = squared_error(rows, truth.sender_channels, ~truth.sender_support)
+
+    energies = np.empty(len(truth.gain))
     kernels.scoring.row_energies(estimate.channels.view(np.float32).reshape(len(energies), -1), energies)
-    rows, true_rows, support = estimate.channels[truth.senders], truth.sender_channels, truth.sender_support
     energies[truth.senders] = 0
-    nothing, error = np.zeros_like(rows), squared_error(rows, true_rows, support)
+    on_silent_devices = float(energies.sum())
     return {
-        "error": error,
-        "energy": squared_error(nothing, true_rows, support),
-        "frame_error": squared_error(rows, true_rows, truth.sender_complete),
-        "frame_energy": squared_error(nothing, true_rows, truth.sender_complete),
-        "error_all": error + squared_error(rows, true_rows, ~support) + float(energies.sum()),
+        "error": on_active,
+        "energy": squared_error(zeros, truth.sender_channels, truth.sender_support),
+        "frame_error": squared_error(rows, truth.sender_channels, truth.sender_complete),
+        "frame_energy": squared_error(zeros, truth.sender_channels, truth.sender_complete),
+        "error_all": on_active + on_pauses + on_silent_devices,
     }

@@ -2,22 +2,33 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from msgamp.estimates import Estimate
 from msgamp.isolation import private_copy
 from msgamp.models.draw import Draw
-from msgamp.problem import Estimate, named
+from msgamp.problem import Problem, named
 
 
 def own_columns(
-    function: Callable[..., Any], columns: tuple[str, ...], truth: Draw, estimate: Estimate
+    function: Callable[..., Any],
+    columns: tuple[str, ...],
+    truth: Draw,
+    estimate: Estimate,
+    problem: Problem | None = None,
 ) -> dict[str, float]:
-    """What `function` gives, as the two parts of a ratio. A single number is one over 1, and so gives a mean."""
+    """Call a user's metric on private copies, and return its numerator and denominator as the two `columns`.
+
+    A single number gets the denominator 1, and so gives a mean over the trials.
+    """
     own_estimate = private_copy(estimate).replace(score=lambda: np.array(estimate.score))
-    returned = function(private_copy(truth), own_estimate)
+    name = _problem_parameter(function)
+    optional = {name: private_copy(problem)} if name else {}
+    returned = function(private_copy(truth), own_estimate, **optional)
     try:
         parts = np.asarray(returned)
     except ValueError:  # parts of different shapes
@@ -30,4 +41,18 @@ def own_columns(
             f"the metric {named(function)} returned {parts.tolist()}; "
             "if it divides, return the two parts instead, which may both be 0"
         )
-    return dict(zip(columns, map(float, parts if parts.ndim else (parts, 1)), strict=True))
+    numerator, denominator = parts if parts.ndim else (parts, 1)
+    return dict(zip(columns, (float(numerator), float(denominator)), strict=True))
+
+
+def _problem_parameter(function: Callable[..., Any]) -> str | None:
+    """Return the name under which a user's metric takes the problem: `problem`, or its third without a default."""
+    try:
+        further = list(inspect.signature(function).parameters.values())[2:]
+    except ValueError:  # a compiled function may have no signature
+        return None
+    if any(each.name == "problem" for each in further):
+        return "problem"
+    if further and further[0].kind is further[0].POSITIONAL_OR_KEYWORD and further[0].default is further[0].empty:
+        return further[0].name
+    return None

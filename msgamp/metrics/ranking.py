@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from msgamp._types import Array
+from msgamp.estimates import Estimate
 from msgamp.keys import Key, number
-from msgamp.metrics.decisions import is_timely
+from msgamp.metrics.decisions import has_right_atom
 from msgamp.metrics.registry import Metric, measures
 from msgamp.models.draw import Draw
-from msgamp.problem import Array, Estimate, shaped
+from msgamp.problem import shaped
 
 #: A trial's histogram is a list of (2 · bin + active) · 2^COUNT_BITS + count.
 COUNT_BITS = 32
@@ -28,32 +30,38 @@ def _scores(truth: Draw, estimate: Estimate) -> Array:
     Metric(
         "missed_top_k", "Missed among the K highest scores", "rate", ("top_k_misses", "active_symbols"), given="slot"
     ),
-    Metric("exact_recovery", "Exact recovery", "rate", ("inexact", "ranked"), True, complement=True, given="slot"),
+    Metric(
+        "exact_recovery", "Exact recovery", "rate", ("inexact", "ranked"), per_frame=True, complement=True, given="slot"
+    ),
 )
 def top_k(truth: Draw, estimate: Estimate) -> dict[str, Any]:
-    """In each interval, the active devices that are not among the K highest scores, K being their true count."""
-    score, support = _scores(truth, estimate), truth.support
-    weakest = np.where(support, score, np.inf).min(axis=0)
-    devices, intervals = np.nonzero(score >= weakest)  # no other device can be among the K
-    luck = truth.generator("ties").random(len(score))
-    order = np.lexsort((luck[devices], -score[devices, intervals], intervals))
-    devices, intervals = devices[order], intervals[order]
+    """Count the active devices that are not among the K highest scores of their interval. K is their true number."""
+    score = _scores(truth, estimate)
+    support = truth.support
+    lowest_active_score = np.where(support, score, np.inf).min(axis=0)
+    devices, intervals = np.nonzero(score >= lowest_active_score)  # no other device can be among the K
+
+    tie_breaker = truth.generator("ties").random(len(score))
+    order = np.lexsort((tie_breaker[devices], -score[devices, intervals], intervals))
+    devices = devices[order]
+    intervals = intervals[order]
     rank = np.arange(len(order)) - np.searchsorted(intervals, intervals)
-    chosen = rank < support.sum(axis=0)[intervals]
-    hits = support[devices[chosen], intervals[chosen]] & is_timely(truth, estimate)[devices[chosen]]
+    is_chosen = rank < support.sum(axis=0)[intervals]
+
+    hits = support[devices[is_chosen], intervals[is_chosen]] & has_right_atom(truth, estimate)[devices[is_chosen]]
     misses = int(support.sum() - hits.sum())
     return {"top_k_misses": misses, "inexact": int(misses > 0), "ranked": 1}
 
 
 def bins_of(score: Array) -> Array:
-    """Each score's place on a fixed grid with 128 bins to an octave: the first 16 bits of its float32, in order."""
+    """Return each score's bin on a fixed grid with 128 bins to an octave: the first 16 bits of its float32, in order."""
     with np.errstate(over="ignore"):
         bits = (score.astype(np.float32) + np.float32(0)).view(np.uint32).astype(np.int64) >> 16  # −0 is 0
     return np.where(bits < _SIGN, bits + _SIGN, 2 * _SIGN - 1 - bits)
 
 
 def edges_of(bins: Array) -> Array:
-    """The least score of each bin, to within a bin's width below 0.
+    """Return the least score of each bin, to within a bin's width below 0.
 
     >>> edges_of(bins_of(np.array([-3.0, 0, 1.004]))).tolist()
     [-3.0, 0.0, 1.0]
@@ -63,12 +71,12 @@ def edges_of(bins: Array) -> Array:
 
 
 def equal_error(false_alarm: Array, missed: Array) -> float:
-    """Where the two rates cross. Along the curve `false_alarm` rises from 0 to 1, and `missed` falls."""
+    """Return the rate at which the two cross. Along the curve `false_alarm` rises from 0 to 1, and `missed` falls."""
     return float(np.interp(0, false_alarm - missed, missed))
 
 
 def missed_at(false_alarm: Array, missed: Array, target_pfa: float) -> float:
-    """The missed rate at a false-alarm rate."""
+    """Return the missed-detection rate at a false-alarm rate."""
     return float(np.interp(target_pfa, false_alarm, missed))
 
 
@@ -88,7 +96,8 @@ _TARGET = Key(1e-3, number(0, 1, "()"), "the false-alarm rate of missed_at_pfa",
     ),
 )
 def score_counts(truth: Draw, estimate: Estimate) -> dict[str, Any]:
-    """The histograms of the active and the silent devices' scores, without their empty bins."""
-    score = np.where(is_timely(truth, estimate)[:, None], _scores(truth, estimate), -np.inf)  # a miss at any threshold
+    """Return the histograms of the active and the silent devices' scores, without their empty bins."""
+    is_right = has_right_atom(truth, estimate)
+    score = np.where(is_right[:, None], _scores(truth, estimate), -np.inf)  # a wrong atom is a miss at any threshold
     places, counts = np.unique(2 * bins_of(score) + truth.support, return_counts=True)
     return {"score_counts": (places << COUNT_BITS) + counts}

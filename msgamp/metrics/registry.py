@@ -9,11 +9,9 @@ from operator import add
 from typing import Any, Literal
 
 from msgamp.keys import Key
-from msgamp.models.draw import Draw
-from msgamp.problem import Estimate
 
-#: From a trial's truth and estimate to some columns of its row.
-Measure = Callable[[Draw, Estimate], Mapping[str, Any]]
+#: A function of a trial's draw and estimate that returns some columns of its row; see also `Metric.takes_problem`.
+Measure = Callable[..., Mapping[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -32,6 +30,7 @@ class Metric:
         read: For an "roc", a function of (false-alarm rates, missed rates, the values of `keys`).
         keys: Keys that change how it is read, and no trial.
         measure: The function that gives its columns; None if the trial itself does.
+        takes_problem: Whether `measure` gets the trial's `Problem` as a third argument.
     """
 
     name: str
@@ -45,9 +44,11 @@ class Metric:
     read: Callable[..., float] | None = None
     keys: Mapping[str, Key] = field(default_factory=dict)
     measure: Measure | None = None
+    takes_problem: bool = False
 
     @property
     def pairs(self) -> list[tuple[str, str]]:
+        """The numerator and the denominator of each of its ratios."""
         return list(zip(self.columns[::2], self.columns[1::2], strict=True))
 
     @property
@@ -63,11 +64,16 @@ class Metric:
     @property
     def result_columns(self) -> list[str]:
         """Its value, its limits if they are stored, and the number of trials that it rests on."""
-        endings = {"count": [""], "mean": ["", "_trials"]}.get(self.kind, ["", "_low", "_high", "_trials"])
+        if self.kind == "count":
+            endings = [""]
+        elif self.kind == "mean":
+            endings = ["", "_trials"]
+        else:
+            endings = ["", "_low", "_high", "_trials"]
         return [*(self.name + ending for ending in endings), *self.keys]
 
     def of(self, rows: Mapping[str, Any]) -> dict[str, Any]:
-        """Its `columns`, from the stored ones."""
+        """Return its `columns`, given the stored ones."""
         return {column: reduce(add, (rows[part] for part in column.split("+"))) for column in self.columns}
 
 
@@ -75,7 +81,7 @@ METRICS: dict[str, Metric] = {}
 
 
 def measures(*metrics: Metric) -> Callable[[Measure], Measure]:
-    """A decorator that registers `metrics`, whose columns the function gives."""
+    """Return a decorator that registers `metrics`, whose columns the decorated function gives."""
 
     def register(measure: Measure) -> Measure:
         METRICS.update({metric.name: replace(metric, measure=measure) for metric in metrics})
@@ -85,10 +91,11 @@ def measures(*metrics: Metric) -> Callable[[Measure], Measure]:
 
 
 def with_counts(results: Mapping[str, Any], metrics: Mapping[str, Metric] = METRICS) -> dict[str, Any]:
-    """`results` with each metric's count of trials, which is stored only if it is not the cell's."""
-    counts = {
-        f"{name}_trials": 0 if results.get(name) is None else int(results.get(f"{name}_trials", results["trials"]))
-        for name, metric in metrics.items()
-        if metric.kind != "count"
-    }
-    return {**results, **counts}
+    """Return `results` with each metric's number of trials. That is stored only if it differs from the cell's."""
+    completed = dict(results)
+    for name, metric in metrics.items():
+        if metric.kind == "count":
+            continue
+        has_value = results.get(name) is not None
+        completed[f"{name}_trials"] = int(results.get(f"{name}_trials", results["trials"])) if has_value else 0
+    return completed

@@ -8,33 +8,54 @@ from typing import Any
 
 import numpy as np
 
+from msgamp.estimates import Estimate
 from msgamp.metrics.channels import channel_errors
 from msgamp.metrics.registry import METRICS, Metric
 from msgamp.models.draw import Draw
-from msgamp.problem import Estimate, shaped
+from msgamp.problem import Problem, shaped
 
 
-def score(truth: Draw, estimate: Estimate, threshold: float, further: Sequence[Metric] = ()) -> dict[str, Any]:
-    """Compare an estimate with the truth, by the metrics of every model and by `further` ones.
+def score(
+    truth: Draw, estimate: Estimate, threshold: float, further: Sequence[Metric] = (), problem: Problem | None = None
+) -> dict[str, Any]:
+    """Return a trial's columns for the metrics of every model, and for `further` ones, which may take the `problem`.
 
-    A trial has diverged if its output is not finite, and it then scores as the zero estimate; or if
-    its error over all entries exceeds the zero estimate's by more than the energy of a mean frame.
+    A trial has diverged if its output is not finite; it then scores as the zero estimate. It has also diverged if its
+    error over all entries exceeds that of the zero estimate by more than the energy of an average frame.
     """
-    devices, (_, window, antennas) = len(truth.gain), truth.sender_channels.shape
-    channels = shaped("an estimator's channels", estimate.channels, (devices, window, antennas), np.complex64)
+    devices = len(truth.gain)
+    _, window, antennas = truth.sender_channels.shape
+    has_channels = estimate.channels is not None
+    channels = None
+    if has_channels:
+        channels = shaped("an estimator's channels", estimate.channels, (devices, window, antennas), np.complex64)
     activity = shaped("an estimator's activity", estimate.activity, (devices, window), np.float32)
     estimate = estimate.replace(channels=channels, activity=activity, threshold=threshold)
+
     row = dict(channel_errors(truth, estimate))
-    lowest, highest = float(activity.min()), float(activity.max())
-    if not math.isfinite(row["error_all"] + lowest + highest):
-        frames = None if estimate.frames is None else estimate.frames[:0]
-        zero = Estimate(channels=np.zeros_like(channels), activity=np.zeros_like(activity), frames=frames)
-        return {**score(truth, zero, threshold, further), "diverged": 1}
+    lowest = float(activity.min())
+    highest = float(activity.max())
+    if not math.isfinite(lowest + highest) or (has_channels and not math.isfinite(row["error_all"])):
+        return score(truth, _zero_estimate(estimate), threshold, further, problem) | {"diverged": 1}
     if lowest < 0 or highest > 1:
         raise ValueError(f"an estimator's activity must lie in [0, 1], not in [{lowest:g}, {highest:g}]")
+
     usual = [metric for metric in METRICS.values() if not metric.given]
-    for measure in dict.fromkeys(metric.measure for metric in (*usual, *further)):
-        if measure and measure is not channel_errors:
-            row |= measure(truth, estimate)
-    mean_frame = truth.gain.mean() * truth.traffic.frame_length * antennas
-    return row | {"diverged": int(row["error_all"] > row["energy"] + mean_frame)}
+    measures = {metric.measure: metric.takes_problem for metric in (*usual, *further)}
+    for measure, takes_problem in measures.items():
+        if measure is None or measure is channel_errors:
+            continue
+        row |= measure(truth, estimate, problem) if takes_problem else measure(truth, estimate)
+
+    frame_energy = truth.gain.mean() * truth.traffic.frame_length * antennas
+    row["diverged"] = int(has_channels and row["error_all"] > row["energy"] + frame_energy)
+    return row
+
+
+def _zero_estimate(estimate: Estimate) -> Estimate:
+    """Return the estimate that declares no device active, in the form of `estimate`."""
+    zero = Estimate(activity=np.zeros_like(estimate.activity), extras=estimate.extras)
+    return zero.replace(
+        channels=None if estimate.channels is None else np.zeros_like(estimate.channels),
+        frames=None if estimate.frames is None else estimate.frames[:0],
+    )

@@ -1,60 +1,46 @@
-"""The truth of one trial, and its random numbers."""
+"""The truth of one trial, and the problem that a receiver gets from it."""
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
-from dataclasses import dataclass
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from msgamp.models.traffic import Traffic
-from msgamp.problem import Array, Imperfections, Problem, delayed, named, shaped
-
-# Each use of randomness has a stream of its own. A new one goes at the end, and so changes no other.
-_STREAMS = (
-    "pilots",
-    "traffic",
-    "fading",
-    "noise",
-    "gains",
-    "estimator",
-    "scheduler",
-    "sparsity",
-    "model_function",
-    "ties",
-    "codebook",
-    "delays",
-    "places",
-    "imperfections",
-)
+from msgamp._types import Array, Payload
+from msgamp.models.randomness import complex_normal, generator
+from msgamp.problem import Dictionary, Problem, named, shaped
+from msgamp.traffic import IndependentTraffic, Traffic
 
 
-def generator(seed: int, trial: int, use: str) -> np.random.Generator:
-    """The random numbers of one trial for one use, such as "noise" or "estimator"."""
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(trial, _STREAMS.index(use))))
+class ModelWarning(UserWarning):
+    """A user's model may not do what its author meant. A campaign shows each such warning once."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Draw:
-    """The truth of one trial. It holds only the K devices that send, so it is small at any N.
+    """The truth of one trial. It stores channels only for the K devices that send, so it is small at any N.
 
     Attributes:
+        traffic: The traffic model that the receiver assumes.
+        dictionary: The atoms that the pilots give rise to.
         pilots: Φ, (L, N).
         activity: ρ, (N,).
-        gain: β, (N,); with several access points (N, A), and M below is then A·M.
+        gain: β, (N,). With several access points it is (N, A), and M below is then A·M.
         frames: The complete frames, as rows of (device, start).
-        senders: The devices that are active at some time, ascending, (K,).
+        senders: The devices that are active at some time, in ascending order, (K,).
         sender_support: Their activity ξ, (K, T).
-        sender_complete: The part of it that lies in complete frames, (K, T).
+        sender_complete: The part of that activity that lies in complete frames, (K, T).
         sender_channels: Their rows of H, (K, T, M).
-        signal: ΦH, (L, T, M).
-        noise: Noise of unit variance, (L, T, M).
-        front_end: What happens to the noisy signal before the receiver sees it.
-        max_delay: D. The signal and the noise have L + D rows.
-        delays: How late each device's pilot is, (N,), if D is above 0.
-        waveform: Under `model=waveform`, its imperfections and frames. The signal and the noise have one row.
+        signal: ΦH, in the shape of y.
+        noise: Noise of unit variance, in the shape of y.
+        front_end: The functions through which the noisy signal passes before the receiver gets it.
+        truth: Whatever else is true of this trial, by name. Metrics and oracles get it, and receivers do not.
+        side_info: Whatever else the receiver is told, by name.
+        observations: Further signals, by name, without noise. The receiver gets them with noise.
         address: The seed and the trial's number.
 
     >>> from msgamp import Scenario
@@ -64,6 +50,7 @@ class Draw:
     """
 
     traffic: Traffic
+    dictionary: Dictionary = field(default_factory=Dictionary)
     pilots: Array
     activity: Array
     gain: Array
@@ -75,36 +62,48 @@ class Draw:
     signal: Array
     noise: Array
     front_end: tuple[Callable[[Array], Array], ...] = ()
-    max_delay: int = 0
-    delays: Array | None = None
-    waveform: Imperfections | None = None
+    truth: Payload = field(default_factory=dict)
+    side_info: Payload = field(default_factory=dict)
+    observations: Payload = field(default_factory=dict)
     address: tuple[int, int] = (0, 0)
 
     def __post_init__(self) -> None:
-        self.pilots.flags.writeable = self.activity.flags.writeable = self.gain.flags.writeable = (
-            False  # cells share them
-        )
+        for shared_by_cells in (self.pilots, self.activity, self.gain):
+            shared_by_cells.flags.writeable = False
 
     def generator(self, use: str) -> np.random.Generator:
-        """This trial's random numbers for one use."""
+        """Return this trial's random numbers for one use. Any name gives a stream that is independent of all others."""
         return generator(*self.address, use)
 
     @property
     def support(self) -> Array:
         """ξ for all devices, (N, T)."""
-        return self._dense(self.sender_support)
+        return self._for_all_devices(self.sender_support)
 
     @property
     def channels(self) -> Array:
         """H for all devices, (N, T, M)."""
-        return self._dense(self.sender_channels)
+        return self._for_all_devices(self.sender_channels)
+
+    def _for_all_devices(self, rows: Array) -> Array:
+        dense = np.zeros((len(self.gain), *rows.shape[1:]), rows.dtype)
+        dense[self.senders] = rows
+        return dense
 
     def problem(self, snr: float, *, oracle: bool = False) -> Problem:
-        """What a receiver sees at `snr` dB, that is with σ² = 10^(−snr/10)."""
+        """Return what a receiver sees at `snr` dB, that is with σ² = 10^(−snr/10). An `oracle` also gets the truth."""
         noise_var = 10 ** (-snr / 10)
-        y = self.signal + np.float32(noise_var**0.5) * self.noise
+        deviation = np.float32(noise_var**0.5)
+
+        y = self.signal + deviation * self.noise
         for stage in self.front_end:
             y = _checked(f"the result of the front end {named(stage)}", stage(y), y.shape, np.complex64)
+
+        observations = {}
+        for name, signal in self.observations.items():
+            noise = complex_normal(self.generator(f"noise of {name}"), signal.shape)
+            observations[name] = signal + deviation * noise
+
         return Problem(
             y=y,
             pilots=self.pilots,
@@ -112,10 +111,11 @@ class Draw:
             activity=self.activity,
             gain=self.gain,
             traffic=self.traffic,
+            dictionary=self.dictionary,
+            side_info=self.side_info,
+            observations=observations,
             support=self.support if oracle else None,
-            max_delay=self.max_delay,
-            waveform=self.waveform if oracle or not self.waveform else dataclasses.replace(self.waveform, frames=None),
-            delays=self.delays if oracle else None,
+            truth=self.truth if oracle else {},
         )
 
     def replace(
@@ -128,17 +128,25 @@ class Draw:
         front_end: Callable[[Array], Array] | None = None,
         support: Array | None = None,
         activity: Array | None = None,
+        traffic: Traffic | None = None,
+        truth: Payload | None = None,
+        side_info: Payload | None = None,
+        observations: Payload | None = None,
     ) -> Draw:
-        """This trial under another model. What is not given stays, so the two remain comparable trial by trial.
+        """Return this trial under another model. What is not given stays, so the two compare trial by trial.
 
         Args:
             channels: H, (N, T, M). Entries at which a device is silent are ignored.
             pilots: Φ, (L, N).
             gain: β, in the shape that it has. Unless `channels` is given too, the channels are scaled to match.
-            noise: Noise at an SNR of 0 dB, (L, T, M).
-            front_end: A function from the received signal (L, T, M) to what the receiver gets, such as an ADC.
+            noise: Noise at an SNR of 0 dB, in the shape of y.
+            front_end: A function from y to what the receiver gets, such as an ADC. It does not act on `observations`.
             support: Who is active when, (N, T). Give `channels` with it.
             activity: The ρ that the receiver is told, (N,).
+            traffic: The traffic model that the receiver assumes. Give it if the present one cannot produce `support`.
+            truth: Values by name, which are added to `truth`.
+            side_info: Values by name, which are added to `side_info`.
+            observations: Noiseless signals of any shapes by name, which are added to `observations`.
 
         >>> from msgamp import Scenario
         >>> draw = Scenario().draw()
@@ -146,50 +154,92 @@ class Draw:
         >>> bool(np.allclose(louder.problem(snr=100).y, 2 * draw.signal.conj(), atol=1e-3))
         True
         """
-        given = {"pilots": pilots, "gain": gain, "noise": noise, "activity": activity}
-        changes: dict[str, Any] = {
-            name: _checked(name, value, getattr(self, name).shape, getattr(self, name).dtype)
-            for name, value in given.items()
-            if value is not None
-        }
+        changes: dict[str, Any] = {}
+        for name, value in {"pilots": pilots, "gain": gain, "noise": noise, "activity": activity}.items():
+            if value is not None:
+                present = getattr(self, name)
+                changes[name] = _checked(name, value, present.shape, present.dtype)
         if gain is not None and changes["gain"].min() <= 0:
             raise ValueError("gain must be above 0")
-        if activity is not None:
-            self.traffic.check_activity("activity", changes["activity"].min(), changes["activity"].max())
+        if front_end is not None:
+            changes["front_end"] = (*self.front_end, front_end)
+        changes["truth"] = {**self.truth, **_by_name("truth", truth)}
+        changes["side_info"] = {**self.side_info, **_by_name("side_info", side_info)}
+        changes["observations"] = {**self.observations, **_signals(observations)}
+        draw = dataclasses.replace(self, **changes)
+
+        if traffic is not None:
+            draw = draw._with_traffic(traffic)
         if support is not None:
             if channels is None:
                 raise ValueError("support needs channels too: a silent device has none")
-            changes |= _senders(_checked("support", support, self.support.shape, bool), self.traffic.frame_length)
-        changes["front_end"] = (*self.front_end, front_end) if front_end else self.front_end
-        draw = dataclasses.replace(self, **changes)
+            support = _checked("support", support, self.support.shape, bool)
+            if traffic is None:
+                draw = draw._with_traffic_for(support)
+            draw = draw._with_support(support)
+        if activity is not None or traffic is not None:
+            draw.traffic.check_activity("activity", draw.activity.min(), draw.activity.max())
+
         if channels is not None:
             shape = (len(self.gain), *self.sender_channels.shape[1:])
-            rows = _checked("channels", channels, shape, np.complex64)[draw.senders] * draw.sender_support[..., None]
+            channels = _checked("channels", channels, shape, np.complex64)
+            return draw.sending(channels[draw.senders] * draw.sender_support[..., None])
+        return draw.sending(self.sender_channels * draw.amplitudes(draw.gain / self.gain))
+
+    def _with_traffic(self, traffic: Traffic) -> Draw:
+        """Return this draw with another traffic model, fitted to its pilots and window."""
+        if not isinstance(traffic, Traffic):
+            raise ValueError(f"traffic must be an instance such as msgamp.IndependentTraffic(), not {traffic!r}")
+        fitted = Traffic.of(traffic, pilot_length=len(self.pilots), window=self.sender_support.shape[1])
+        return dataclasses.replace(self, traffic=fitted)
+
+    def _with_traffic_for(self, support: Array) -> Draw:
+        """Return this draw with a traffic model under which `support` can be detected, and warn if it does not fit."""
+        if self.traffic.can_produce(support):
+            return self
+        if self.traffic.is_constant_in_blocks(support):
+            assumption = "The receivers still assume that traffic"
+            draw = self
         else:
-            rows = self.sender_channels * draw.amplitudes(draw.gain / self.gain)
-        return draw.sending(rows)
+            # Intervals that do not share their activity must not share a covariance.
+            assumption = "In such trials the receivers assume independent activity in each interval"
+            draw = self._with_traffic(IndependentTraffic())
+        warnings.warn(
+            f"Your model gives a support that {self.traffic.kind} traffic cannot produce. {assumption}. "
+            "To choose for all trials, pass traffic= to draw.replace, such as traffic=msgamp.IndependentTraffic().",
+            ModelWarning,
+            stacklevel=3,
+        )
+        return draw
+
+    def _with_support(self, support: Array) -> Draw:
+        """Return this draw with the senders and frames of `support` (N, T). Its channels are yet to be replaced."""
+        senders = np.flatnonzero(support.any(axis=1))
+        rows, starts = self.traffic.complete_frames(support[senders]).T
+        complete = np.zeros_like(support[senders])
+        complete[rows[:, None], starts[:, None] + np.arange(self.traffic.frame_length)] = True
+        return dataclasses.replace(
+            self,
+            frames=np.stack([senders[rows], starts], axis=1),
+            senders=senders,
+            sender_support=support[senders],
+            sender_complete=complete,
+        )
 
     def amplitudes(self, gain: Array) -> Array:
-        """The senders' √gain, shaped to multiply their channels."""
-        each = np.sqrt(gain.reshape(len(gain), -1)[self.senders], dtype=np.float32)
-        return each.repeat(self.noise.shape[2] // each.shape[1], axis=1)[:, None, :]
+        """Return √gain of the senders, (K, 1, M), to multiply their channels."""
+        by_access_point = np.sqrt(gain.reshape(len(gain), -1)[self.senders], dtype=np.float32)
+        antennas = self.noise.shape[2] // by_access_point.shape[1]
+        return by_access_point.repeat(antennas, axis=1)[:, None, :]
 
     def sending(self, rows: Array) -> Draw:
-        """This draw with the senders' channels `rows`, (K, T, M), and the signal that they give."""
-        count, window, antennas = rows.shape
-        atoms = self.pilots[:, self.senders]
-        if self.delays is not None:
-            atoms = delayed(atoms, self.delays[self.senders], self.max_delay)
-        signal = atoms @ rows.reshape(count, window * antennas)
-        return dataclasses.replace(self, sender_channels=rows, signal=signal.reshape(-1, window, antennas))
-
-    def _dense(self, rows: Array) -> Array:
-        dense = np.zeros((len(self.gain), *rows.shape[1:]), rows.dtype)
-        dense[self.senders] = rows
-        return dense
+        """Return this draw with the senders' channels `rows`, (K, T, M), and with the signal that they give."""
+        sent = self.dictionary.transmit(self.pilots, self.senders, rows, self.truth)
+        return dataclasses.replace(self, sender_channels=rows, signal=sent.signal, truth=sent.truth)
 
 
 def _checked(name: str, values: Any, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Return a copy of a user's array, or raise ValueError if it has the wrong shape or is not finite."""
     if np.iscomplexobj(values) and np.dtype(dtype).kind != "c":
         raise ValueError(f"{name} must be real")
     array = shaped(name, values, shape, dtype).copy()
@@ -198,26 +248,27 @@ def _checked(name: str, values: Any, shape: tuple[int, ...], dtype: Any) -> Arra
     return array
 
 
-def _senders(support: Array, frame_length: int) -> dict[str, Array]:
-    """A draw's fields for the activity `support`, (N, T). A run of a frame's length is a complete frame."""
-    senders = np.flatnonzero(support.any(axis=1))
-    edges = np.diff(support[senders].astype(np.int8), axis=1, prepend=0, append=0)
-    (rows, starts), (_, ends) = np.nonzero(edges == 1), np.nonzero(edges == -1)
-    whole = ends - starts == frame_length
-    complete = np.zeros_like(support[senders])
-    complete[rows[whole, None], starts[whole, None] + np.arange(frame_length)] = True
-    frames = np.stack([senders[rows[whole]], starts[whole]], axis=1)
-    return {"frames": frames, "senders": senders, "sender_support": support[senders], "sender_complete": complete}
+def _by_name(argument: str, payload: Any) -> Payload:
+    """Return a user's payload, or raise ValueError if it is not a dictionary with names as its keys."""
+    if payload is None:
+        return {}
+    if not isinstance(payload, Mapping) or not all(isinstance(name, str) for name in payload):
+        raise ValueError(f'{argument} must be a dictionary of values by name, such as {{"bits": bits}}')
+    return payload
 
 
-def complex_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-    parts = rng.standard_normal((*shape, 2), np.float32)
-    parts *= np.float32(0.5**0.5)
-    return parts.view(np.complex64)[..., 0]
+def _signals(observations: Any) -> dict[str, Array]:
+    """Return a user's observations as checked complex64 arrays."""
+    signals = {}
+    for name, values in _by_name("observations", observations).items():
+        if np.asarray(values).dtype.kind not in "biufc":
+            raise ValueError(f"observations[{name!r}] must be an array of numbers; other values belong in side_info")
+        signals[name] = _checked(f"observations[{name!r}]", values, np.shape(values), np.complex64)
+    return signals
 
 
 def apply_model(function: Callable[..., Any], draw: Draw) -> Draw:
-    """What a user's model makes of the standard draw."""
+    """Return what a user's model function makes of the standard draw."""
     changed = function(draw, draw.generator("model_function"))
     if not isinstance(changed, Draw):
         raise TypeError(f"the model {named(function)} must return draw.replace(...), not {type(changed).__name__}")

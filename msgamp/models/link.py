@@ -3,28 +3,33 @@
 import math
 from dataclasses import dataclass
 
-from msgamp.keys import Settings, build, key, number
-
-_BUDGET = ("tx_power_dbm", lambda values: values["tx_power_dbm"] is not None)
-_ROUND_CELL = (
-    "tx_power_dbm, and neither area_km nor access_points",
-    lambda values: values["tx_power_dbm"] is not None and values["area_km"] is None and values["access_points"] == 1,
-)
+from msgamp.keys import Condition, Settings, build, key, number
 
 
-def _shown_snr(settings: Settings) -> float:
-    return (
-        round(build(Link, settings).edge_snr(settings["path_loss_exponent"]), 9)
-        if "tx_power_dbm" in settings
-        else settings["snr"]
-    )
+def _has_budget(values: Settings) -> bool:
+    return values["tx_power_dbm"] is not None
+
+
+def _has_budget_and_round_cell(values: Settings) -> bool:
+    return _has_budget(values) and values["area_km"] is None and values["access_points"] == 1
+
+
+def _effective_snr(settings: Settings) -> float:
+    """Return the `snr` that results show, which a link budget may decide."""
+    if "tx_power_dbm" not in settings:
+        return settings["snr"]
+    return round(build(Link, settings).edge_snr(settings["path_loss_exponent"]), 9)
+
+
+_BUDGET = Condition("tx_power_dbm", _has_budget)
+_ROUND_CELL = Condition("tx_power_dbm, and neither area_km nor access_points", _has_budget_and_round_cell)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Link:
     """The keys that set the SNR. They change no draw, so cells that differ only in them share their draws.
 
-    Gains are relative to an unshadowed device at the cell's edge, so no number in a trial is ever in watts.
+    Gains are relative to an unshadowed device at the radio cell's edge, so no number in a trial is in watts.
 
     >>> round(Link(tx_power_dbm=23, cell_radius_m=250).edge_snr(path_loss_exponent=3.76), 1)
     16.5
@@ -36,8 +41,8 @@ class Link:
         "1 / noise variance, in dB",
         label="SNR (dB)",
         always=True,
-        needs=("tx_power_dbm=null", lambda values: values["tx_power_dbm"] is None),
-        shown=_shown_snr,
+        needs=Condition("tx_power_dbm=null", lambda values: not _has_budget(values)),
+        shown=_effective_snr,
     )
     tx_power_dbm: float | None = key(
         None,
@@ -59,7 +64,7 @@ class Link:
     path_loss_1km_db: float = key(128.1, number(-100, 400), "the path loss at 1 km", needs=_BUDGET)
 
     def edge_snr(self, path_loss_exponent: float) -> float:
-        """The SNR in dB of an unshadowed device that sends from the cell's edge at full power."""
+        """Return the SNR in dB of an unshadowed device that sends from the radio cell's edge at full power."""
         if self.tx_power_dbm is None:
             return self.snr
         path_loss = self.path_loss_1km_db + 10 * path_loss_exponent * math.log10(self.cell_radius_m / 1000)

@@ -2,62 +2,52 @@
 
 from __future__ import annotations
 
-import json
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
 
 from msgamp import checks
+from msgamp._modules import register
+from msgamp._types import Array
+from msgamp.dictionaries import Delays
 from msgamp.io.pilots import read_pilots
-from msgamp.keys import Settings, check_later_keys, flag, key, number, one_of, tidy, whole
-from msgamp.models.draw import Draw, complex_normal, generator
+from msgamp.keys import Condition, Settings, build, check_later_keys, flag, key, keys_of, number, one_of, whole
+from msgamp.models.activity import as_range, effective_activity, parse_activity, scaled_range
+from msgamp.models.draw import Draw
 from msgamp.models.pilots import CODEBOOKS, zadoff_chu_roots
-from msgamp.models.traffic import KINDS, Traffic
-from msgamp.problem import Array, shaped
+from msgamp.models.randomness import complex_normal, generator
+from msgamp.problem import Dictionary, shaped
+from msgamp.traffic import KINDS, TRAFFIC, Traffic
 
 PILOTS = tuple(CODEBOOKS)
-#: The models by name. A subclass of `Scenario` enters itself.
+#: The models by name. A subclass of `Scenario` that has a name enters itself.
 MODELS: dict[str, type[Scenario]] = {}
 
 
-def _activity(name: str, value: Any) -> float | str:
-    """A number, or a range in the form in which it is typed."""
-    ends = value if isinstance(value, list | tuple) else [value, value]
-    if len(ends) != 2:
-        raise ValueError(f"{name} must be a number or a range [low,high], not {value}")
-    low, high = (tidy(name, checks.number(name, end, 0, 1, "()")) for end in ends)
-    if low > high:
-        raise ValueError(f"{name}'s range must be [low,high], not {value}")
-    return low if low == high else f"[{low!r},{high!r}]"
+def _parse_pilots(name: str, value: Any) -> str:
+    """Return the name of a codebook, or that of a file, which has an ending."""
+    is_file = isinstance(value, str) and "." in value
+    return value if is_file else checks.choice(name, value, PILOTS)
 
 
-def _range(rho: float | str) -> tuple[float, float]:
-    return tuple(json.loads(rho)) if isinstance(rho, str) else (rho, rho)
+def _load_traffic(settings: Settings) -> str | Traffic:
+    """Return the name of the traffic model, or an instance if it has keys of its own."""
+    cls = TRAFFIC[settings["traffic"]]
+    return build(cls, settings) if keys_of(cls) else cls.name
 
 
-def _scaled(activity: tuple[float, float], devices: int, active: float | None) -> tuple[float, float]:
-    """The range of ρ under which `active` devices are active on average."""
-    low, high = activity
-    scale = active / (devices * ((low + high) / 2)) if active else 1
-    return low * scale, high * scale
+def _has_constant_traffic(values: Settings) -> bool:
+    traffic = values["traffic"]
+    if isinstance(traffic, str):
+        traffic = TRAFFIC[checks.choice("traffic", traffic, KINDS)]
+    return traffic.is_constant
 
 
-def _shown_activity(settings: Settings) -> float | str:
-    if "K" in settings:
-        return settings["K"] / settings["N"]
-    return _activity("rho", _scaled(_range(settings["rho"]), settings["N"], settings.get("active_devices")))
-
-
-def _pilots(name: str, value: Any) -> str:
-    """A codebook's name; or a file's, which has an ending."""
-    return value if isinstance(value, str) and "." in value else checks.choice(name, value, PILOTS)
-
-
-_SLOT = ("traffic=synchronous", lambda v: v["traffic"] == "synchronous")
-_BERNOULLI = ("K=null", lambda v: v["K"] is None or v["traffic"] != "synchronous")
-_PATH_LOSS = ("a path_loss_exponent above 0", lambda v: v["path_loss_exponent"])
+_CONSTANT_TRAFFIC = Condition("traffic=synchronous", _has_constant_traffic)
+_BERNOULLI = Condition("K=null", lambda values: values["K"] is None or not _has_constant_traffic(values))
+_PATH_LOSS = Condition("a path_loss_exponent above 0", lambda values: values["path_loss_exponent"])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,17 +55,19 @@ class Scenario:
     """Everything about a trial but its SNR: Y = ΦH + W, with Rayleigh fading. The defaults are the paper's.
 
     Each field is a key of campaigns, which `python -m campaigns.run --help` explains. `cut_frames` says whether
-    frames may cross the window's edges. `activity` is a number or a range. `pilots` may also be an (L, N) array.
-    A subclass with a name, `class Mine(Scenario, name="mine")`, is a model of its own, and may add keys.
+    frames may cross the window's edges. `activity` is a number or a range. `pilots` may also be an (L, N) array, and
+    `traffic` an instance of `Traffic`.
+
+    A subclass is a model of its own. It may add fields, and override `draw`, `dictionary` and `traffic_model`.
 
     >>> slot = Scenario(devices=200, pilot_length=40, window=1, antennas=8, traffic="synchronous")
     >>> slot.draw(seed=1).problem(snr=0).y.shape
     (40, 1, 8)
     """
 
-    #: Rises when drawing, learning or scoring changes a stored number by more than rounding.
+    #: Raise this when drawing, learning or scoring changes a stored number by more than rounding.
     revision: ClassVar[int] = 1
-    #: What `algo` is unless it is given.
+    #: The default of the key `algo` under this model.
     usual_algo: ClassVar[str] = "arbp"
 
     devices: int = key(128, whole(1), "devices", name="N", label="Devices $N$", always=True)
@@ -94,18 +86,18 @@ class Scenario:
         name="T",
         label="Window length $T$",
         field=96,
-        derive=lambda v: 3 * v["L"],
+        derive=lambda values: 3 * values["L"],
     )
     antennas: int = key(2, whole(1), "antennas", name="M", label="Antennas $M$", always=True)
     activity: tuple[float, float] = key(
         (0.01, 0.05),
-        _activity,
+        parse_activity,
         "probability of being active: a number, or each device's from [low,high]",
         name="rho",
         label=r"Activity $\rho$",
         always=True,
-        load=lambda settings: _range(settings["rho"]),
-        shown=_shown_activity,
+        load=lambda settings: as_range(settings["rho"]),
+        shown=effective_activity,
         needs=_BERNOULLI,
     )
     active_devices: float | None = key(
@@ -117,23 +109,23 @@ class Scenario:
         "exactly this many devices are active, in place of rho",
         name="K",
         label="Active devices $K$",
-        needs=_SLOT,
+        needs=_CONSTANT_TRAFFIC,
         excludes=("rho", "active_devices"),
     )
-    traffic: str = key("asynchronous", one_of(KINDS), ", ".join(KINDS), always=True)
+    traffic: str | Traffic = key("asynchronous", one_of(KINDS), ", ".join(KINDS), always=True, load=_load_traffic)
     guard: int = key(
         1,
         whole(1, 1e6),
         "silent intervals after an asynchronous frame",
         always=True,
-        needs=("traffic=asynchronous", lambda v: v["traffic"] == "asynchronous"),
+        needs=Condition("traffic=asynchronous", lambda values: values["traffic"] == "asynchronous"),
     )
     pilots: Any = key(
         "unit_modulus",
-        _pilots,
+        _parse_pilots,
         f"{', '.join(PILOTS)}; or an L × N matrix as FILE.mat, .npz or .npy",
         always=True,
-        reads=lambda file, v: read_pilots(file, shape=(v["L"], v["N"])),
+        reads=lambda file, values: read_pilots(file, shape=(values["L"], values["N"])),
     )
     fixed_pilots: bool = key(False, flag, "one codebook for all trials, drawn from the seed")
     gain_spread_db: float = key(
@@ -154,7 +146,11 @@ class Scenario:
         0.0, number(0, 1), "the share of its path loss in dB that a device makes up for", needs=_PATH_LOSS
     )
     max_delay: int = key(
-        0, whole(0, 1e4), "each pilot is 0 to this many samples late", label="Greatest delay $D$", needs=_SLOT
+        0,
+        whole(0, 1e4),
+        "each pilot is 0 to this many samples late",
+        label="Greatest delay $D$",
+        needs=_CONSTANT_TRAFFIC,
     )
     access_points: int = key(1, whole(1, 1e4), "of M antennas each, at random on the square", label="Access points $A$")
     area_km: float | None = key(
@@ -167,144 +163,170 @@ class Scenario:
         None,
         whole(1),
         "intervals per trial with window_step; null is 10T",
-        needs=("window_step", lambda v: v.get("window_step")),
-        derive=lambda v: 10 * v["T"],
+        needs=Condition("window_step", lambda values: values.get("window_step")),
+        derive=lambda values: 10 * values["T"],
     )
     seed: int = key(0, whole(0, 2**63), "trial i depends on the seed and i alone", always=True)
     cut_frames: bool = True
 
     def __init_subclass__(cls, name: str = "") -> None:
         if name:
-            MODELS[name] = cls
+            register(MODELS, name, cls)
 
     def __post_init__(self) -> None:
         for name in ("devices", "pilot_length", "window", "antennas"):
             checks.whole(name, getattr(self, name), low=1)
         check_later_keys(self)
         is_range = np.shape(self.activity) == (2,) and self.activity[0] <= self.activity[1]
-        if not is_range:  # one number for all devices, as the key takes it; or a mistake
-            object.__setattr__(self, "activity", _range(_activity("activity", self.activity)))
-        shape = (self.pilot_length, self.devices)
+        if not is_range:  # it is one number for all devices, or a mistake
+            object.__setattr__(self, "activity", as_range(parse_activity("activity", self.activity)))
         if not isinstance(self.pilots, str):
-            shaped("pilots", self.pilots, shape, np.complex64)
+            shaped("pilots", self.pilots, self._pilots_shape, np.complex64)
         elif self.pilots not in PILOTS:
             raise ValueError(f"unknown pilots {self.pilots!r}: {checks.suggestion(self.pilots, PILOTS)}")
         elif self.pilots == "zadoff_chu":
-            zadoff_chu_roots(*shape)
+            zadoff_chu_roots(*self._pilots_shape)
         if self.active_count is not None and self.active_count > self.devices:
             raise ValueError(f"K={self.active_count} is more than N={self.devices}")
         self.traffic_model.check_activity("rho", *self.activity_range)
 
+    @cached_property
+    def traffic_model(self) -> Traffic:
+        """The traffic model, which draws the activity and gives the receiver its prior."""
+        return Traffic.of(self.traffic, pilot_length=self.pilot_length, window=self.window, guard=self.guard)
+
+    @property
+    def dictionary(self) -> Dictionary:
+        """The atoms that the devices send."""
+        return Delays(self.max_delay) if self.max_delay else Dictionary()
+
     @property
     def traits(self) -> set[str]:
-        """What kind of problem it gives. They decide its metrics, and which algorithms can take it."""
-        present = {
-            "slot": self.traffic == "synchronous",
-            "frames": self.stream_length,
-            "delays": self.max_delay,
-            "access_points": self.access_points > 1,
-        }
-        return {"pilots", *(trait for trait, is_so in present.items() if is_so)}
+        """What kind of problem it gives. The traits decide its metrics, and which algorithms can take it."""
+        traits = {*self.dictionary.traits, *self.traffic_model.traits}
+        if self.stream_length:
+            traits.add("frames")
+        if self.access_points > 1:
+            traits.add("access_points")
+        return traits
 
     @property
     def activity_range(self) -> tuple[float, float]:
-        """Each ρ_n is uniform over this range. With an exact count it is K/N, kept off 0 and 1."""
+        """The range over which each ρ_n is uniform. With an exact count it is K/N, kept away from 0 and 1."""
         if self.active_count is None:
-            return _scaled(self.activity, self.devices, self.active_devices)
-        share = min(max(self.active_count, 0.5), self.devices - 0.5) / self.devices
-        return share, share
+            return scaled_range(self.activity, self.devices, self.active_devices)
+        fraction = min(max(self.active_count, 0.5), self.devices - 0.5) / self.devices
+        return fraction, fraction
 
     @property
     def duration(self) -> int:
-        """The intervals of a trial."""
+        """The number of intervals in a trial."""
         return self.stream_length or self.window
 
     def memory(self, entry_bytes: int) -> int:
-        """Roughly the bytes of one trial, with an estimator that needs `entry_bytes` per entry of H."""
-        atoms, rows = self.devices * (self.max_delay + 1), self.pilot_length + self.max_delay
+        """Return roughly the bytes of one trial, with an estimator that needs `entry_bytes` for each entry of H."""
+        atoms = self.devices * self.dictionary.atoms_per_device
+        rows = self._rows
         columns = self.access_points * self.antennas
-        working = atoms * self.window * (columns * entry_bytes + 8)
-        stream = self.devices * (self.stream_length or 0) * (8 * columns + 8)
-        return working + stream + rows * (32 * atoms + 80 * self.duration * columns)
-
-    @cached_property
-    def traffic_model(self) -> Traffic:
-        return Traffic.of(self.traffic, pilot_length=self.pilot_length, window=self.window, guard=self.guard)
+        of_estimator = atoms * self.window * (columns * entry_bytes + 8)
+        of_stream = self.devices * (self.stream_length or 0) * (8 * columns + 8)
+        of_pilots_and_signals = rows * (32 * atoms + 80 * self.duration * columns)
+        return of_estimator + of_stream + of_pilots_and_signals
 
     def draw(self, seed: int | None = None, trial: int = 0) -> Draw:
-        """Trial number `trial`. It depends on the scenario, `seed` and `trial`, and on nothing else.
+        """Return trial number `trial`. It depends on the scenario, `seed` and `trial`, and on nothing else.
 
         >>> Scenario().draw(seed=0, trial=7).problem(snr=10).y.shape
         (32, 96, 2)
         """
-        silent, _ = self._silent_draw(self.seed if seed is None else seed, trial, self.pilot_length + self.max_delay)
-        channels, support = np.zeros(silent.sender_channels.shape, np.complex64), silent.sender_support
-        channels[support] = complex_normal(silent.generator("fading"), channels[support].shape)
-        return silent.sending(channels * silent.amplitudes(silent.gain))
+        draw, _ = self._draw_without_fading(self.seed if seed is None else seed, trial)
+        fading = np.zeros(draw.sender_channels.shape, np.complex64)
+        is_active = draw.sender_support
+        fading[is_active] = complex_normal(draw.generator("fading"), fading[is_active].shape)
+        return draw.sending(fading * draw.amplitudes(draw.gain))
 
-    def _silent_draw(self, seed: int, trial: int, rows: int) -> tuple[Draw, Array]:
-        """All of a trial but its fading and its signal; and all its frames, cut or whole, as (device, start)."""
-        for_traffic, columns = generator(seed, trial, "traffic"), self.access_points * self.antennas
-        activity = for_traffic.uniform(*self.activity_range, self.devices)
+    def _draw_without_fading(self, seed: int, trial: int) -> tuple[Draw, Array]:
+        """Return a draw that lacks its channels and signal, and all its frames, cut or whole, as (device, start)."""
+        traffic_rng = generator(seed, trial, "traffic")
+        activity = traffic_rng.uniform(*self.activity_range, self.devices)
+        frames = self.traffic_model.draw(traffic_rng, activity, self.duration, self.active_count)
+
         length = self.traffic_model.frame_length
-        frames = self.traffic_model.draw(for_traffic, activity, self.duration, self.active_count)
-        whole = (frames[:, 1] >= 0) & (frames[:, 1] + length <= self.duration)
+        is_whole = (frames[:, 1] >= 0) & (frames[:, 1] + length <= self.duration)
         if self.stream_length or not self.cut_frames:  # no window could hold a frame that the stream cuts
-            frames, whole = frames[whole], whole[whole]
+            frames = frames[is_whole]
+            is_whole = is_whole[is_whole]
 
-        senders, places = np.unique(frames[:, 0], return_inverse=True)
+        senders, sender_of_frame = np.unique(frames[:, 0], return_inverse=True)
         support = np.zeros((len(senders), self.duration), bool)
         complete = np.zeros_like(support)
-        for row, start, is_whole in zip(places.tolist(), frames[:, 1].tolist(), whole.tolist(), strict=True):
-            support[row, max(start, 0) : start + length] = True
-            complete[row, max(start, 0) : start + length] = is_whole
-        silent = Draw(
+        for row, start, whole_frame in zip(
+            sender_of_frame.tolist(), frames[:, 1].tolist(), is_whole.tolist(), strict=True
+        ):
+            intervals = slice(max(start, 0), start + length)
+            support[row, intervals] = True
+            complete[row, intervals] = whole_frame
+
+        columns = self.access_points * self.antennas
+        dictionary = self.dictionary
+        draw = Draw(
             traffic=self.traffic_model,
-            pilots=self._pilots(generator(seed, *((0, "codebook") if self.fixed_pilots else (trial, "pilots")))),
+            dictionary=dictionary,
+            pilots=self._draw_pilots(seed, trial),
             activity=activity,
-            gain=self._gains(generator(seed, trial, "gains"), seed, trial),
-            frames=frames[whole],
+            gain=self._draw_gains(seed, trial),
+            frames=frames[is_whole],
             senders=senders,
             sender_support=support,
             sender_complete=complete,
             sender_channels=np.broadcast_to(np.complex64(0), (*support.shape, columns)),
             signal=np.empty(0),
-            noise=complex_normal(generator(seed, trial, "noise"), (rows, self.duration, columns)),
-            max_delay=self.max_delay,
-            delays=self._delays(seed, trial),
+            noise=complex_normal(generator(seed, trial, "noise"), (self._rows, self.duration, columns)),
+            truth=dictionary.draw_truth(partial(generator, seed, trial), self.devices),
             address=(seed, trial),
         )
-        return silent, frames
+        return draw, frames
 
-    def _pilots(self, rng: np.random.Generator) -> Array:
-        if isinstance(self.pilots, str):
-            return CODEBOOKS[self.pilots](rng, (self.pilot_length, self.devices))
-        return np.array(self.pilots, np.complex64, order="C")
+    @cached_property
+    def _rows(self) -> int:
+        return self.dictionary.rows(self.pilot_length, self.devices)
 
-    def _delays(self, seed: int, trial: int) -> Array | None:
-        return (
-            generator(seed, trial, "delays").integers(0, self.max_delay + 1, self.devices) if self.max_delay else None
-        )
+    @property
+    def _pilots_shape(self) -> tuple[int, int]:
+        return self.pilot_length, self.devices * self.dictionary.pilots_per_device
 
-    def _gains(self, rng: np.random.Generator, seed: int, trial: int) -> Array:
-        """β, (N,) or (N, A): a uniform spread, path loss and shadowing, which add in dB."""
-        level_db = self.gain_spread_db * (rng.random((self.devices, 1)) - 0.5)
-        distance_squared = rng.uniform(self.min_distance**2, 1, (self.devices, 1))
+    def _draw_pilots(self, seed: int, trial: int) -> Array:
+        if not isinstance(self.pilots, str):
+            return np.array(self.pilots, np.complex64, order="C")
+        rng = generator(seed, 0, "codebook") if self.fixed_pilots else generator(seed, trial, "pilots")
+        return CODEBOOKS[self.pilots](rng, self._pilots_shape)
+
+    def _draw_gains(self, seed: int, trial: int) -> Array:
+        """Return β, (N,) or (N, A). In dB it is the sum of a uniform spread, the path loss and shadowing."""
+        rng = generator(seed, trial, "gains")
+        gain_db = self.gain_spread_db * (rng.random((self.devices, 1)) - 0.5)
+        distance_squared = rng.uniform(self.min_distance**2, 1, (self.devices, 1))  # uniform on a ring
         if self.area_km is None and self.access_points == 1:
-            level_db -= 5 * self.path_loss_exponent * (1 - self.power_control) * np.log10(distance_squared)
+            gain_db -= 5 * self.path_loss_exponent * (1 - self.power_control) * np.log10(distance_squared)
         else:
-            level_db = level_db - self._losses_on_the_square(generator(seed, trial, "places"))
-        level_db += self.shadowing_db * rng.standard_normal(level_db.shape)
-        return 10 ** (level_db / 10) if self.access_points > 1 else 10 ** (level_db[:, 0] / 10)
+            gain_db = gain_db - self._path_loss_on_the_square(generator(seed, trial, "places"))
+        gain_db += self.shadowing_db * rng.standard_normal(gain_db.shape)
+        if self.access_points == 1:
+            gain_db = gain_db[:, 0]
+        return 10 ** (gain_db / 10)
 
-    def _losses_on_the_square(self, rng: np.random.Generator) -> Array:
-        """The path loss in dB beyond that of 1 km, (N, A). Power control goes by a device's nearest access point."""
-        devices, points = rng.random((self.devices, 1, 2)), rng.random((self.access_points, 2))
-        wrapped = 0.5 - abs(abs(devices - points) - 0.5)
-        distance = np.maximum((self.area_km or 1) * np.linalg.norm(wrapped, axis=2), self.min_distance)
+    def _path_loss_on_the_square(self, rng: np.random.Generator) -> Array:
+        """Return the path loss in dB beyond that of 1 km, (N, A), on a square that wraps around.
+
+        Power control goes by a device's nearest access point, and the farthest device sends at full power.
+        """
+        devices = rng.random((self.devices, 1, 2))
+        access_points = rng.random((self.access_points, 2))
+        wrapped_offset = 0.5 - abs(abs(devices - access_points) - 0.5)
+        distance = np.maximum((self.area_km or 1) * np.linalg.norm(wrapped_offset, axis=2), self.min_distance)
         loss = 10 * self.path_loss_exponent * np.log10(distance)
-        nearest = loss.min(axis=1, keepdims=True)
-        return loss + self.power_control * (nearest.max() - nearest)
+        least_loss = loss.min(axis=1, keepdims=True)
+        return loss + self.power_control * (least_loss.max() - least_loss)
 
 
 MODELS["standard"] = Scenario

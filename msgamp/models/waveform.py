@@ -10,11 +10,13 @@ from typing import ClassVar
 
 import numpy as np
 
+from msgamp.dictionaries import FrameStarts
 from msgamp.keys import key, number
-from msgamp.models.bursts import Bursts
-from msgamp.models.draw import Draw, complex_normal
+from msgamp.models.draw import Draw
+from msgamp.models.randomness import complex_normal
 from msgamp.models.scenario import Scenario
-from msgamp.problem import Imperfections
+from msgamp.streams.bursts import Bursts
+from msgamp.streams.reporting import WINDOW
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,37 +43,40 @@ class Waveform(Scenario, name="waveform"):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if super().traits != {"pilots"}:
+        is_asynchronous = self.traffic_model.kind == "asynchronous"
+        if not is_asynchronous or self.access_points > 1 or self.stream_length:
             raise ValueError("model=waveform is asynchronous, at one access point, and needs no window_step: raise T")
 
     @property
+    def dictionary(self) -> FrameStarts:
+        return FrameStarts(self.frequency_offset, self.fractional_delay)
+
+    @property
     def traits(self) -> set[str]:
-        return {"waveform", "frames"}
+        return super().traits | {"frames"}
 
     def memory(self, entry_bytes: int) -> int:
-        """An estimator works on six frames' length at a time, on up to one atom for each device and start."""
-        atoms = self.devices * (min(self.window, 6 * self.pilot_length) + self.pilot_length)
-        working = atoms * (self.antennas * entry_bytes + 32 * min(self.window, 6 * self.pilot_length))
-        return working + self.devices * self.window * (24 * self.antennas + 16)
+        """Return roughly the bytes of one trial. An estimator sees one window at a time, with all its atoms."""
+        samples = min(self.window, WINDOW * self.pilot_length)
+        atoms = self.devices * (samples + self.pilot_length)
+        of_estimator = atoms * (self.antennas * entry_bytes + 32 * samples)
+        of_results = self.devices * self.window * (24 * self.antennas + 16)
+        return of_estimator + of_results
 
     def draw(self, seed: int | None = None, trial: int = 0) -> Draw:
-        """Pilots, traffic and gains are those of the standard model's trial."""
-        silent, frames = self._silent_draw(self.seed if seed is None else seed, trial, rows=1)
-        device, start = frames.T
-        channels = complex_normal(silent.generator("fading"), (len(frames), self.antennas))
-        turns, lag = silent.generator("imperfections").uniform(-1, 1, (2, len(frames)))
-        bursts = Bursts.at(
+        """Return a trial. Its pilots, traffic and gains are those of the standard model's trial."""
+        draw, device_and_start = self._draw_without_fading(self.seed if seed is None else seed, trial)
+        device, start = device_and_start.T
+        fading = complex_normal(draw.generator("fading"), (len(device), self.antennas))
+        turns, lag = draw.generator("imperfections").uniform(-1, 1, (2, len(device)))
+        frames = Bursts.at(
             device,
             start,
             self.antennas,
-            channels=channels * np.sqrt(silent.gain[device, None], dtype=np.float32),
+            channels=fading * np.sqrt(draw.gain[device, None], dtype=np.float32),
             turns=self.frequency_offset * turns,
             lag=self.fractional_delay * lag,
         )
-        rows = np.zeros(silent.sender_channels.shape, np.complex64)
-        return replace(
-            silent,
-            sender_channels=bursts.paint(rows, silent.senders.searchsorted(device), bursts.channels, self.pilot_length),
-            signal=bursts.signal(silent.pilots, self.window)[None],
-            waveform=Imperfections(self.frequency_offset, self.fractional_delay, bursts),
-        )
+        channels = np.zeros(draw.sender_channels.shape, np.complex64)
+        frames.paint(channels, draw.senders.searchsorted(device), frames.channels, self.pilot_length)
+        return replace(draw, truth={"frames": frames}).sending(channels)

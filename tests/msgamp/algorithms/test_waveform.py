@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgamp.models.bursts import Bursts
 
 import msgamp
 from msgamp import Estimate, Waveform
 from msgamp.algorithms import REGISTRY
-from msgamp.models.bursts import Bursts
 from msgamp.trial import Receiver, run_trial
 
 

@@ -3,13 +3,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgamp.models.traffic import Traffic
 from scipy.special import expit
 
 from msgamp import Problem
 from msgamp.algorithms.sparsity import SparsityUpdate
 from msgamp.kernels import elementary
 from msgamp.kernels.frames import DROPPED_ODDS
-from msgamp.models.traffic import Traffic
 from tests import reference
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgamp.models.traffic import Traffic
 from scipy.special import expit, logsumexp
 
 import msgamp
@@ -14,7 +15,6 @@ from msgamp import ALGORITHMS, Estimate, Scenario
 from msgamp.algorithms.sparsity import frame_log_odds
 from msgamp.metrics import METRICS
 from msgamp.metrics.ranking import score_counts, top_k
-from msgamp.models.traffic import Traffic
 
 SLOT = Scenario(devices=200, pilot_length=24, window=1, antennas=4, traffic="synchronous", active_count=12)
 

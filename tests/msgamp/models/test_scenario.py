@@ -2,10 +2,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from msgamp.models.traffic import Traffic
 
 from msgamp import Estimate, Scenario
 from msgamp.metrics import score
-from msgamp.models.traffic import Traffic
 from msgamp.problem import ROC_THRESHOLDS
 from msgamp.trial import Receiver, run_trial
 

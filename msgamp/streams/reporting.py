@@ -1,0 +1,78 @@
+"""The sliding window over a waveform, which reports each frame once although the windows overlap."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import scipy
+
+from msgamp._types import Array
+from msgamp.estimates import Estimate
+from msgamp.problem import Problem
+from msgamp.streams.bursts import Bursts
+from msgamp.windows import cut_windows
+
+#: The length of a window, in frame lengths.
+WINDOW = 6
+#: How far the window advances, in frame lengths. A window reports the frames that start in the `STEP` frame lengths
+#: after its first one. It then sees whole each frame that overlaps those.
+STEP = 3
+
+
+def each_frame_once(pieces: Iterable[Any], solve: Callable[[int, Array], Bursts], length: int) -> Iterator[Bursts]:
+    """Yield the frames of a stream in order, a window at a time, including those that the stream's ends cut.
+
+    Args:
+        pieces: The stream, as arrays (1, ·, M).
+        solve: `solve(offset, samples)` returns a window's frames, with starts counted from that of the stream.
+        length: L.
+    """
+    latest_start: dict[int, int] = {}
+    reported_up_to = -length
+    found = None
+    for offset, y in cut_windows(pieces, WINDOW * length, STEP * length):
+        found = solve(offset, y[0])
+        limit = offset + (1 + STEP) * length
+        yield _new_frames(found, reported_up_to, limit, latest_start, length)
+        reported_up_to = limit
+    if found is not None:
+        yield _new_frames(found, reported_up_to, np.inf, latest_start, length)
+
+
+def _new_frames(found: Bursts, first: int, limit: float, latest_start: dict[int, int], length: int) -> Bursts:
+    """Return the frames that start from `first` to before `limit`, and enter them in `latest_start` by device.
+
+    Two windows may differ a little on a start. So a start shortly before `first` counts too, unless its frame
+    mostly overlaps the device's latest one.
+    """
+    chosen = []
+    for index in np.lexsort((found.device, found.start)):
+        device = int(found.device[index])
+        start = int(found.start[index])
+        is_due = first - length // 4 <= start < limit
+        if is_due and start - latest_start.get(device, -2 * length) > length // 2:
+            latest_start[device] = start
+            chosen.append(index)
+    return found[np.array(chosen, int)]
+
+
+def as_estimate(problem: Problem, parts: Iterable[Bursts], **costs: Any) -> Estimate:
+    """Return the estimate that holds the frames in `parts` and nothing else."""
+    length, devices = problem.pilots.shape
+    _, duration, antennas = problem.y.shape
+    found = Bursts.at([], [], antennas).joined(*parts)
+    is_complete = (found.start >= 0) & (found.start + length <= duration)
+
+    def over_time(values: Array, elsewhere: float = 0) -> Array:
+        background = np.full((devices, duration, *values.shape[1:]), elsewhere, values.dtype)
+        return found.paint(background, found.device, values, length)
+
+    return Estimate(
+        channels=over_time(found.channels.astype(np.complex64)),
+        activity=over_time(scipy.special.expit(found.odds).astype(np.float32)),
+        score=lambda: over_time(found.odds, -np.inf),
+        frames=np.column_stack([found.device, found.start])[is_complete],
+        **costs,
+    )

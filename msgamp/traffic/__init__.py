@@ -1,0 +1,14 @@
+"""When devices are active, and the matching prior. Each module here defines one kind of traffic."""
+
+from msgamp._modules import import_all
+from msgamp.traffic.asynchronous import AsynchronousTraffic
+from msgamp.traffic.base import TRAFFIC, Traffic
+from msgamp.traffic.independent import IndependentTraffic
+from msgamp.traffic.synchronous import SynchronousTraffic
+
+import_all(__name__)
+
+#: The values of the key `traffic`.
+KINDS = tuple(sorted(TRAFFIC))
+
+__all__ = ["KINDS", "TRAFFIC", "AsynchronousTraffic", "IndependentTraffic", "SynchronousTraffic", "Traffic"]
