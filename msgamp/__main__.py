@@ -1,15 +1,21 @@
-"""Find the frames or the active devices in a recording: python -m msgamp recording.mat --out DIR"""
+"""Find the frames or the active devices in a recording: python -m msgamp recording.mat --out DIR
+
+The command opens the recording with `msgamp.io`, and passes it piece by piece to `msgamp.receive`, or slot by slot to
+`msgamp.estimate`. It writes each result as it is found, and warns at the end if the results do not fit the signal.
+With --sample, it writes a simulated recording to try this on.
+"""
 
 from __future__ import annotations
 
 import argparse
 import heapq
+import math
 import sys
 import time
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -20,20 +26,61 @@ from msgamp.algorithms import REGISTRY
 from msgamp.io.fit import Fit
 from msgamp.io.layouts import MODELS
 from msgamp.io.pilots import split_variable
-from msgamp.io.recording import VARIABLES, OpenRecording, as_variables, open_recording
+from msgamp.io.recording import (
+    OPTIONAL_VARIABLES,
+    REQUIRED_VARIABLES,
+    VARIABLES,
+    OpenRecording,
+    as_variables,
+    open_recording,
+)
 from msgamp.io.results import ANNOTATIONS, draw_activity, write_annotations, writing
 from msgamp.io.results import OUTPUT_FORMAT as OUTPUT_FORMAT
 from msgamp.io.variables import flag_of
 from msgamp.problem import Array
 
-_BLIND = [name for name, algorithm in REGISTRY.items() if not algorithm.oracle]
-_OUTPUTS = ("frames.csv", "devices.csv", "channels.npz", "channels.mat", "activity.png", ANNOTATIONS)
-_LINE_SECONDS = 10
-_SAMPLES = {
+# An oracle needs the truth, which a recording does not have.
+_ALGORITHMS = [name for name, algorithm in REGISTRY.items() if not algorithm.oracle]
+# The files that every run writes in addition to its table, and all files that any run can write.
+_COMMON_OUTPUTS = ("channels.npz", "channels.mat", "activity.png")
+_ALL_OUTPUTS = ("frames.csv", "devices.csv", *_COMMON_OUTPUTS, ANNOTATIONS)
+# The receiver's options that apply to every model, and those that apply only to some.
+_COMMON_OPTIONS = ("algo", "threshold")
+_MODEL_OPTIONS = {
+    "standard": ("window", "step", "guard", "iterations"),
+    "slot": ("max_delay", "iterations"),
+    "waveform": ("guard",),
+}
+# What the time axis counts in each model.
+_TIME_UNITS = {"standard": "intervals", "slot": "slots", "waveform": "samples"}
+# Progress advances in steps of at most this many intervals or samples.
+_PROGRESS_STEP = 2048
+# Without a terminal, a line of progress is printed this often.
+_PROGRESS_LINE_SECONDS = 10
+# The scenario that --sample simulates for each model.
+_SAMPLE_SCENARIOS = {
     "standard": Scenario(window=1000, cut_frames=False),
     "slot": Scenario(devices=200, window=1, antennas=16, traffic="synchronous", active_count=10),
     "waveform": Waveform(window=4000, antennas=4, cut_frames=False, frequency_offset=0.1, fractional_delay=0.3),
 }
+
+
+class _TableLayout(NamedTuple):
+    """The form of the results of one model.
+
+    Attributes:
+        name: What a row stands for, "frames" or "devices".
+        columns: The name and type of each column.
+        channel_shape: The shape of one row's channels.
+        time_key: The entry of a row that gives its place in time.
+        frame_length: The duration of one row along the time axis.
+    """
+
+    name: str
+    columns: dict[str, Any]
+    channel_shape: tuple[int, ...]
+    time_key: str
+    frame_length: int
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -55,7 +102,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--pilots", metavar="FILE", help="the pilots, if they lie in a file of their own")
     parser.add_argument("--sample", type=Path, metavar="FILE", help="write a simulated recording (.mat or .npz)")
     layout = parser.add_argument_group("the file's layout")
-    for role in VARIABLES[:2]:
+    for role in REQUIRED_VARIABLES:
         layout.add_argument(
             flag_of(role), dest=role, metavar="NAME", help=f"the variable that holds {role}, or two as I,Q"
         )
@@ -64,10 +111,14 @@ def _parser() -> argparse.ArgumentParser:
     layout.add_argument("--format", metavar="TYPE", help="of raw samples: cf32, cs16, cu8, … (default: from the file)")
     layout.add_argument("--channels", type=int, default=1, metavar="M", help="antennas interleaved in raw samples")
     receiver = parser.add_argument_group("the receiver")
-    for role in VARIABLES[2:]:
+    for role in OPTIONAL_VARIABLES:
         receiver.add_argument(flag_of(role), dest=role, metavar="VALUE", help="a number, a variable's name, or learn")
     receiver.add_argument(
-        "--algo", type=str.lower, choices=_BLIND, metavar="NAME", help="default: frame_search, ep or arbp, by the model"
+        "--algo",
+        type=str.lower,
+        choices=_ALGORITHMS,
+        metavar="NAME",
+        help="default: frame_search, ep or arbp, by the model",
     )
     receiver.add_argument("--threshold", type=float, help="default: 0.5; in the standard model, 0.9")
     receiver.add_argument("--iterations", type=int, help="default: the algorithm's own")
@@ -79,11 +130,13 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _write_sample(path: Path, model: str) -> None:
+    """Simulate a recording of `model`, and write it to a new file together with its true frames."""
     if path.suffix.lower() not in (".mat", ".npz"):
         raise ValueError(f"the sample's name must end in .mat or .npz, unlike {path}")
-    truth = _SAMPLES[model].draw()
+    truth = _SAMPLE_SCENARIOS[model].draw()
     arrays: dict[str, Any] = as_variables(truth.problem(snr=10)) | {"true_frames": truth.frames}
-    arrays["Y"] = arrays["Y"][:, 0] if model == "slot" else arrays["Y"]
+    if model == "slot":
+        arrays["Y"] = arrays["Y"][:, 0]
     with path.open("xb") as file:  # never over a real recording
         if path.suffix.lower() == ".mat":
             scipy.io.savemat(file, arrays)
@@ -92,112 +145,165 @@ def _write_sample(path: Path, model: str) -> None:
     print(f"Wrote {path}: {len(truth.frames)} frames at 10 dB; true_frames lists them as (device, start).")
 
 
-def _options(arguments: argparse.Namespace, recording: OpenRecording) -> dict[str, Any]:
-    """The receiver's arguments. A flag that the model has no use for is refused."""
-    own = {
-        "standard": ("window", "step", "guard", "iterations"),
-        "slot": ("max_delay", "iterations"),
-        "waveform": ("guard",),
-    }
-    given = {
-        key: v
-        for key in ("algo", "threshold", *own["standard"], "max_delay")
-        if (v := getattr(arguments, key)) is not None
-    }
-    given = {key: value for key, value in given.items() if (key, value) != ("max_delay", 0)}
-    for key in given.keys() - {"algo", "threshold", *own[arguments.model]}:
-        raise ValueError(f"{flag_of(key)} does not apply to --model {arguments.model}")
-    return given | {"activity": recording.activity, "gain": recording.gain}
+def _receiver_options(arguments: argparse.Namespace, recording: OpenRecording) -> dict[str, Any]:
+    """Return the keyword arguments for the receiver. A flag that does not apply to the model is refused."""
+    options = {}
+    for key in (*_COMMON_OPTIONS, *_MODEL_OPTIONS["standard"]):
+        value = getattr(arguments, key)
+        if value is not None:
+            options[key] = value
+    if arguments.max_delay:
+        options["max_delay"] = arguments.max_delay
+    for key in options:
+        if key not in _COMMON_OPTIONS and key not in _MODEL_OPTIONS[arguments.model]:
+            raise ValueError(f"{flag_of(key)} does not apply to --model {arguments.model}")
+    return options | {"activity": recording.activity, "gain": recording.gain}
 
 
-def _devices(pieces: Iterable[Array], recording: OpenRecording, options: dict[str, Any]) -> Iterator[dict[str, Any]]:
+def _slots(pieces: Iterable[Array]) -> Iterator[Array]:
+    """Yield each slot of the pieces, as (L, 1, M)."""
+    for piece in pieces:
+        for slot in range(piece.shape[1]):
+            yield piece[:, slot : slot + 1]
+
+
+def _device_rows(
+    pieces: Iterable[Array], recording: OpenRecording, options: dict[str, Any]
+) -> Iterator[dict[str, Any]]:
+    """Yield a row for each device that is detected in each slot."""
     options = {"algo": "ep", "threshold": 0.5, "traffic": "synchronous", **options}
-    for slot, y in enumerate(piece[:, place : place + 1] for piece in pieces for place in range(piece.shape[1])):
+    for slot, y in enumerate(_slots(pieces)):
         result = estimate(y, recording.pilots, recording.noise_var, **options)
         for device in np.flatnonzero(result.active).tolist():
-            found = {"probability": float(result.activity[device, 0]), "delay": int(result.delay[device])}
-            yield {"slot": slot, "device": device, "channels": result.channels[device, 0], **found}
+            yield {
+                "slot": slot,
+                "device": device,
+                "channels": result.channels[device, 0],
+                "probability": float(result.activity[device, 0]),
+                "delay": int(result.delay[device]),
+            }
 
 
-def _frames(
+def _frame_rows(
     pieces: Iterable[Array], recording: OpenRecording, model: str, options: dict[str, Any]
 ) -> Iterator[dict[str, Any]]:
-    """In the order of their starts: a later window may yet find a frame a little before the last."""
-    frames, waiting = receive(pieces, recording.pilots, recording.noise_var, model=model, **options), []  # type: ignore[var-annotated]
-    for frame in frames:
+    """Yield a row for each frame that is detected, in the order of their starts.
+
+    A later window may still find a frame that starts a little before the last one. So each row waits in a heap until
+    the receiver is two windows past it.
+    """
+    window = options.get("window", 3 * len(recording.pilots))
+    waiting: list[tuple[int, int, dict[str, Any]]] = []  # start, device and row
+    for frame in receive(pieces, recording.pilots, recording.noise_var, model=model, **options):
         heapq.heappush(waiting, (frame.start, frame.device, vars(frame)))
-        while waiting[0][0] < frame.start - 2 * options.get("window", 3 * len(recording.pilots)):
-            yield heapq.heappop(waiting)[2]
-    yield from (row for _, _, row in sorted(waiting, key=lambda each: each[:2]))
+        while waiting[0][0] < frame.start - 2 * window:
+            _, _, row = heapq.heappop(waiting)
+            yield row
+    for _, _, row in sorted(waiting, key=lambda entry: entry[:2]):
+        yield row
 
 
 def _with_progress(pieces: Iterable[Array], total: int, unit: str) -> Iterator[Array]:
-    """A bar on a terminal, and now and then a line elsewhere. It counts in small steps, as the receiver gets on."""
-    done, told = 0, time.monotonic()
+    """Yield the signal in small parts, and show how much of it the receiver has taken.
+
+    A terminal shows a progress bar. Anywhere else, a line is printed now and then.
+    """
+    step = 1 if unit == "slots" else _PROGRESS_STEP
+    done = 0
+    last_line_time = time.monotonic()
     with tqdm(total=total, unit=f" {unit}", unit_scale=True, delay=1, disable=None, leave=False) as bar:
         for piece in pieces:
-            for part in np.array_split(piece, -(-piece.shape[1] // (1 if unit == "slots" else 2048)), axis=1):
+            part_count = math.ceil(piece.shape[1] / step)
+            for part in np.array_split(piece, part_count, axis=1):
                 yield part
                 bar.update(part.shape[1])
                 done += part.shape[1]
-                if bar.disable and done < total and time.monotonic() > told + _LINE_SECONDS:
+                if bar.disable and done < total and time.monotonic() > last_line_time + _PROGRESS_LINE_SECONDS:
                     print(f"{done / total:.0%}: {done:,} of {total:,} {unit}", file=sys.stderr)
-                    told = time.monotonic()
+                    last_line_time = time.monotonic()
 
 
-def _find(arguments: argparse.Namespace, recording: OpenRecording) -> None:
-    model, options = arguments.model, _options(arguments, recording)
-    (length, devices), (_, duration, antennas) = recording.pilots.shape, recording.y.shape
-    unit = {"standard": "intervals", "slot": "slots", "waveform": "samples"}[model]
-    print(
-        f"Read N={devices} devices, L={length}, M={antennas}, {duration:,} {unit.removesuffix('s' * (duration == 1))}.",
-        *recording.notes,
-        sep="\n",
-        flush=True,
-    )
-    given = {"noise_var": recording.noise_var, "rho": recording.activity, "beta": recording.gain}
-    if learned := ", ".join(name for name, value in given.items() if value is None):
-        print(f"Not given, so learned from the signal: {learned}.", flush=True)
+def _print_input(recording: OpenRecording, unit: str) -> None:
+    """Print the dimensions of the recording, the notes about it, and the parameters that will be learned."""
+    pilot_length, devices = recording.pilots.shape
+    _, duration, antennas = recording.y.shape
+    if duration == 1:
+        unit = unit.removesuffix("s")
+    summary = f"Read N={devices} devices, L={pilot_length}, M={antennas}, {duration:,} {unit}."
+    print(summary, *recording.notes, sep="\n", flush=True)
+    parameters = {"noise_var": recording.noise_var, "rho": recording.activity, "beta": recording.gain}
+    learned = [name for name, value in parameters.items() if value is None]
+    if learned:
+        print(f"Not given, so learned from the signal: {', '.join(learned)}.", flush=True)
 
+
+def _table_layout(model: str, recording: OpenRecording, max_delay: int) -> _TableLayout:
+    """Return the form of the results for this model and recording."""
+    pilot_length = len(recording.pilots)
+    _, duration, antennas = recording.y.shape
+    columns: dict[str, Any]
     if model == "slot":
-        name, when, lasting = "devices", "slot", 1
-        columns: dict[str, Any] = {"device": np.int64, "probability": float}
-        columns |= {"slot": np.int64} if duration > 1 else {}
-        columns |= {"delay": np.int64} if arguments.max_delay else {}
+        columns = {"device": np.int64, "probability": float}
+        if duration > 1:
+            columns["slot"] = np.int64
+        if max_delay:
+            columns["delay"] = np.int64
+        return _TableLayout("devices", columns, (antennas,), time_key="slot", frame_length=1)
+    columns = {"device": np.int64, "start": np.int64, "probability": float}
+    if model == "waveform":
+        columns["frequency_offset"] = float
+        columns["fractional_delay"] = float
+    channel_shape = (pilot_length, antennas) if model == "standard" else (antennas,)
+    return _TableLayout("frames", columns, channel_shape, time_key="start", frame_length=pilot_length)
+
+
+def _detect(arguments: argparse.Namespace, recording: OpenRecording) -> None:
+    """Run the receiver on an open recording, write the results, and print a summary and any warnings."""
+    model = arguments.model
+    options = _receiver_options(arguments, recording)
+    pilot_length, devices = recording.pilots.shape
+    duration = recording.y.shape[1]
+    unit = _TIME_UNITS[model]
+    _print_input(recording, unit)
+
+    layout = _table_layout(model, recording, arguments.max_delay)
+    fit = Fit(recording.y.shape, recording.pilots, layout.frame_length)
+    pieces = _with_progress(fit.observe(recording.pieces()), duration, unit)
+    if model == "slot":
+        rows = _device_rows(pieces, recording, options)
     else:
-        name, when, lasting = "frames", "start", length
-        columns = {"device": np.int64, "start": np.int64, "probability": float}
-        columns |= dict.fromkeys(("frequency_offset", "fractional_delay") if model == "waveform" else (), float)
-    fit = Fit(recording.y.shape, recording.pilots, lasting)
-    pieces = _with_progress(fit.watching(recording.pieces()), duration, unit)
-    with writing(arguments.out, name, columns, (length, antennas) if model == "standard" else (antennas,)) as table:
-        for row in (
-            _devices(pieces, recording, options) if model == "slot" else _frames(pieces, recording, model, options)
-        ):
+        rows = _frame_rows(pieces, recording, model, options)
+
+    files = [f"{layout.name}.csv", *_COMMON_OUTPUTS]
+    with writing(arguments.out, layout.name, layout.columns, layout.channel_shape) as table:
+        for row in rows:
             table.add(row)
-            fit.add(row["device"], row[when], row["channels"])
-        draw_activity(table, fit.levels, duration, lasting, devices, when)
-        if annotated := recording.metadata is not None and model == "waveform":
-            write_annotations(table, recording.metadata or {}, length)
-    files = [f"{name}.csv", *_OUTPUTS[2 : 5 + annotated]]
-    print(f"Found {table.count:,} {name}. In {arguments.out}: {', '.join(files)}")
-    for warning in fit.warnings(recording.noise_var, model, length):
-        print(f"warning: {warning}", file=sys.stderr)
+            fit.add(row["device"], row[layout.time_key], row["channels"])
+        draw_activity(table, fit.levels, duration, layout.frame_length, devices, layout.time_key)
+        if recording.metadata is not None and model == "waveform":
+            write_annotations(table, recording.metadata, pilot_length)
+            files.append(ANNOTATIONS)
+    print(f"Found {table.count:,} {layout.name}. In {arguments.out}: {', '.join(files)}")
+    for warning in fit.warnings(recording.noise_var, model, pilot_length):
+        _print_warning(warning)
+
+
+def _refuse_to_overwrite_inputs(arguments: argparse.Namespace) -> None:
+    """Raise if an output file would replace the recording, its SigMF metadata or the file of pilots."""
+    pilots_path, _ = split_variable(arguments.pilots or ".")
+    for path in (arguments.recording, arguments.recording.with_suffix(".sigmf-meta"), pilots_path):
+        if path.exists() and any(path.resolve() == (arguments.out / name).resolve() for name in _ALL_OUTPUTS):
+            raise ValueError(f"the results would overwrite {path}: choose another --out")
 
 
 def _process(arguments: argparse.Namespace) -> None:
-    inputs = [
-        arguments.recording,
-        arguments.recording.with_suffix(".sigmf-meta"),
-        split_variable(arguments.pilots or ".")[0],
-    ]
-    for path in inputs:
-        if path.exists() and any(path.resolve() == (arguments.out / name).resolve() for name in _OUTPUTS):
-            raise ValueError(f"the results would overwrite {path}: choose another --out")
+    """Open the recording as the flags describe it, and run the receiver on it."""
+    _refuse_to_overwrite_inputs(arguments)
+    names = {role: getattr(arguments, role) for role in VARIABLES if getattr(arguments, role)}
     with open_recording(
         arguments.recording,
         model=arguments.model,
-        names={role: name for role in VARIABLES if (name := getattr(arguments, role))},
+        names=names,
         pilots_file=arguments.pilots,
         y_axes=arguments.y_axes,
         phi_axes=arguments.phi_axes,
@@ -205,24 +311,33 @@ def _process(arguments: argparse.Namespace) -> None:
         datatype=arguments.format,
         channels=checks.whole("--channels", arguments.channels, low=1),
     ) as recording:
-        _find(arguments, recording)
+        _detect(arguments, recording)
+
+
+def _print_warning(message: Warning | str, *_details: Any, **_named_details: Any) -> None:
+    """Print a warning as one line. The further arguments are those of `warnings.showwarning`, and are ignored."""
+    print(f"warning: {message}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status: 0, or 2 if the input is refused, or 130 after Ctrl-C."""
     parser = _parser()
     arguments = parser.parse_args(argv)
     if not arguments.sample and not (arguments.recording and arguments.out):
         parser.error("give a recording and --out DIR, or --sample FILE")
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            warnings.showwarning = _print_warning
             if arguments.sample:
                 _write_sample(arguments.sample, arguments.model)
                 arguments.recording = arguments.recording or arguments.sample
             if arguments.out:
                 _process(arguments)
-    except (ValueError, OSError, MemoryError) as error:
-        print(f"error: {'there is too little memory' if isinstance(error, MemoryError) else error}", file=sys.stderr)
+    except MemoryError:
+        print("error: there is too little memory", file=sys.stderr)
+        return 2
+    except (ValueError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130

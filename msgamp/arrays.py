@@ -1,4 +1,7 @@
-"""Checks of users' arrays."""
+"""Checks of the arrays that users give: the signal, the pilots, and values per device.
+
+Each check returns its arrays in the shape that the algorithms expect, or raises a ValueError that says what is wrong.
+"""
 
 from __future__ import annotations
 
@@ -9,35 +12,40 @@ from msgamp.problem import Array
 
 
 def finite_array(name: str, values: ArrayLike) -> Array:
-    """`values` as an array that holds finite numbers."""
+    """Return `values` as an array, which must hold finite numbers and not be empty. `name` is for messages."""
     array = np.asarray(values)
     if array.dtype.kind not in "biufc":
         raise ValueError(f"{name} must hold numbers, not {array.dtype}")
     if array.size == 0:
         raise ValueError(f"{name} is empty: its shape is {array.shape}")
-    # One fast pass settles it, unless a finite array's sum of squares overflows.
-    if array.dtype.kind in "fc" and not np.isfinite(np.vdot(array, array)) and not (finite := np.isfinite(array)).all():
-        place = np.unravel_index(finite.argmin(), array.shape)
-        raise ValueError(f"{name} holds NaN or infinity, first at index {tuple(map(int, place))}")
+    # The sum of squares is a fast test. It can also overflow, so the values are checked singly if it fails.
+    if array.dtype.kind in "fc" and not np.isfinite(np.vdot(array, array)):
+        is_finite = np.isfinite(array)
+        if not is_finite.all():
+            index = np.unravel_index(is_finite.argmin(), array.shape)
+            raise ValueError(f"{name} holds NaN or infinity, first at index {tuple(map(int, index))}")
     return array
 
 
 def signal_arrays(y: ArrayLike, pilots: ArrayLike, max_delay: int = 0) -> tuple[Array, Array]:
-    """y as (L + D, T, M) and the pilots as (L, N), both checked."""
-    y, pilots = finite_array("y", y), finite_array("pilots", pilots)
+    """Return the checked signal as (L + D, T, M) and the checked pilots as (L, N), where D is `max_delay`."""
+    y = finite_array("y", y)
+    pilots = finite_array("pilots", pilots)
     if y.ndim not in (2, 3) or pilots.ndim != 2 or len(y) != len(pilots) + max_delay:
         rows = f"L + {max_delay}" if max_delay else "L"
         raise ValueError(
             f"y must be ({rows}, T, M) and pilots (L, N) with the same L, not {y.shape} and {pilots.shape}"
         )
-    doubtful = np.flatnonzero(pilots[0] == 0)
-    if len(silent := doubtful[~pilots[:, doubtful].any(axis=0)]):
-        raise ValueError(f"the pilot of device {silent[0]} (counted from 0) is all zero")
+    # Only a pilot that begins with zero can be all zero, so the others need not be read.
+    candidates = np.flatnonzero(pilots[0] == 0)
+    all_zero = candidates[~pilots[:, candidates].any(axis=0)]
+    if len(all_zero):
+        raise ValueError(f"the pilot of device {all_zero[0]} (counted from 0) is all zero")
     return np.atleast_3d(y), pilots
 
 
 def per_device(name: str, values: ArrayLike, devices: int) -> Array:
-    """A positive scalar, or a vector with a value per device, as (N,)."""
+    """Return a positive scalar, or a vector with a positive value for each device, as an array (N,)."""
     plain = np.asarray(values)
     if plain.dtype == float and plain.shape in ((), (devices,)) and 0 < plain.min() <= plain.max() < np.inf:
         return np.full(devices, plain)  # the usual case, at a third of the cost
@@ -50,9 +58,17 @@ def per_device(name: str, values: ArrayLike, devices: int) -> Array:
 
 
 def per_link(values: ArrayLike, devices: int, access_points: int | None) -> Array:
-    """β as (N,), or as (N, A) if there are several access points. Unless given, A is the second axis of `values`."""
+    """Return the large-scale fading β as (N,), or as (N, A) if there are A > 1 access points.
+
+    If `access_points` is None, A is the length of the second axis of `values`. A scalar, or one value for each device,
+    applies to all access points.
+    """
     shape = np.shape(values)
-    if len(shape) == 2 and shape[0] == devices and shape[1] > 1 and access_points in (None, shape[1]):
-        return per_device("gain", np.ravel(values), devices * shape[1]).reshape(shape)
+    is_matrix = len(shape) == 2 and shape[0] == devices and shape[1] > 1
+    if is_matrix and access_points in (None, shape[1]):
+        links = devices * shape[1]
+        return per_device("gain", np.ravel(values), links).reshape(shape)
     gain = per_device("gain", values, devices)
-    return gain if access_points in (None, 1) else np.repeat(gain[:, None], access_points, axis=1)
+    if access_points is None or access_points == 1:
+        return gain
+    return np.repeat(gain[:, None], access_points, axis=1)

@@ -9,6 +9,7 @@ Bernoulli–Gaussian prior. AMP turns Y = ΦH + W into r = h + CN(0, τ² I) for
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
@@ -16,39 +17,78 @@ from scipy import optimize, special
 from msgamp import checks
 from msgamp.problem import Array
 
+# Each panel of the quadrature uses this Gauss–Legendre rule on [−1, 1]. Its order and the panels are empirical choices.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
+# Panels end at these quantiles of ‖r‖², which leave out a probability of about 1e-13 in the upper tail.
+_EDGE_PROBABILITIES = special.expit(np.linspace(-30, 30, 41))
+# Panels also end where the posterior log-odds of activity have these values, because π rises from 0 to 1 there.
+_EDGE_LOG_ODDS = np.linspace(-40, 40, 21)
+# The values of ln τ² among which `noiseless_threshold` first looks for its maximum, and their spacing.
+_LOG_LEVELS, _LOG_LEVEL_STEP = np.linspace(-16, 4, 81, retstep=True)
 
 
-def _over_active(level: float, activity: float, gain: float, dimensions: float) -> tuple[Array, Array, Array]:
-    """Quadrature over an active device's ‖r‖², which is gamma distributed: ‖r‖², weights and 1 − π."""
-    slope = gain / (level * (gain + level))
-    offset = special.logit(activity) - dimensions * np.log1p(gain / level)
-    # Panels follow the distribution's quantiles, and crowd where π turns from 0 to 1.
-    quantiles = (gain + level) * special.gammaincinv(dimensions, special.expit(np.linspace(-30, 30, 41)))
-    turn = (np.linspace(-40, 40, 21) - offset) / slope
-    # In ‖r‖ rather than ‖r‖² the density of a real scalar has no pole.
-    edges = np.sqrt(np.unique(np.clip([0, *quantiles, *turn], 0, quantiles[-1])))
-    half = np.diff(edges)[:, None] / 2
-    norm = edges[:-1, None] + half * (1 + _NODES)
-    scaled = norm**2 / (gain + level)
+class _Quadrature(NamedTuple):
+    """A rule for expectations over an active device: E[f(‖r‖²)] ≈ Σ weights · f(energy).
+
+    Attributes:
+        energy: ‖r‖² at each node, (panels, nodes).
+        weights: The weight of each node, which includes the density.
+        inactive_probability: 1 − π at each node, where π is the posterior probability that the device is active.
+    """
+
+    energy: Array
+    weights: Array
+    inactive_probability: Array
+
+
+def _active_quadrature(level: float, activity: float, gain: float, dimensions: float) -> _Quadrature:
+    """Return the quadrature over ‖r‖² of an active device, at τ² = `level` and with M = `dimensions`.
+
+    ‖r‖² / (β + τ²) has the distribution Gamma(M, 1), and the posterior log-odds of activity are linear in ‖r‖²:
+
+        logit π = logit ρ − M ln(1 + β / τ²) + ‖r‖² β / (τ² (β + τ²)).
+    """
+    variance = gain + level
+    slope = gain / (level * variance)
+    intercept = special.logit(activity) - dimensions * np.log1p(gain / level)
+
+    quantile_edges = variance * special.gammaincinv(dimensions, _EDGE_PROBABILITIES)
+    transition_edges = (_EDGE_LOG_ODDS - intercept) / slope
+    energy_edges = np.unique(np.clip([0, *quantile_edges, *transition_edges], 0, quantile_edges[-1]))
+
+    # The variable of integration is ‖r‖, because the density of ‖r‖² has a pole at 0 for a real scalar.
+    edges = np.sqrt(energy_edges)
+    half_widths = np.diff(edges)[:, None] / 2
+    norm = edges[:-1, None] + half_widths * (1 + _NODES)
+    energy = norm**2
+    scaled = energy / variance
     density = 2 / norm * np.exp(dimensions * np.log(scaled) - scaled - special.gammaln(dimensions))
-    return norm**2, density * half * _WEIGHTS, special.expit(-offset - slope * norm**2)
+    weights = density * half_widths * _WEIGHTS
+    return _Quadrature(energy, weights, special.expit(-intercept - slope * energy))
 
 
 def errors(level: float, activity: float, gain: float = 1.0, dimensions: float = 1) -> tuple[float, float]:
-    """The denoiser's mean squared error per entry at τ² = `level`: over all devices, and over active ones.
+    """Return the denoiser's mean squared error per entry at τ² = `level`: over all devices, and over active ones.
 
-    `dimensions` is the number of complex entries that share one activity; a real scalar counts as ½.
+    The denoiser is ĥ = π c r, with the Wiener gain c = β / (β + τ²). With expectations over an active device,
+
+        MSE over all devices    = ρ (c τ² + E[(1 − π) c² ‖r‖²] / M),
+        MSE over active devices = c τ² + E[(1 − π)² c² ‖r‖²] / M.
+
+    M = `dimensions` is the number of complex entries that share one activity. A real scalar counts as ½.
     """
-    power, weights, doubt = _over_active(level, activity, gain, dimensions)
-    shrink = gain / (gain + level)
-    known_support, lost = shrink * level, shrink**2 * power / dimensions * weights
-    return float(activity * (known_support + np.sum(doubt * lost))), float(known_support + np.sum(doubt**2 * lost))
+    energy, weights, inactive_probability = _active_quadrature(level, activity, gain, dimensions)
+    wiener_gain = gain / (gain + level)
+    known_support_error = wiener_gain * level
+    weighted_power = wiener_gain**2 * energy / dimensions * weights
+    over_all = activity * (known_support_error + np.sum(inactive_probability * weighted_power))
+    over_active = known_support_error + np.sum(inactive_probability**2 * weighted_power)
+    return float(over_all), float(over_active)
 
 
 @dataclass(frozen=True)
 class Evolution:
-    """Predictions after iterations 1, 2, …
+    """The predictions of state evolution. Each array has one value per iteration.
 
     Attributes:
         level: τ², the noise variance at the denoiser's input.
@@ -72,7 +112,9 @@ def state_evolution(
     pilot_energy: float | None = None,
     iterations: int = 50,
 ) -> Evolution:
-    """Predict undamped AMP. `pilot_energy` is ‖φ‖², by default L as for unit-modulus pilots.
+    """Return the predicted errors of undamped AMP after each iteration.
+
+    `pilot_energy` is ‖φ‖². By default it is L, as for unit-modulus pilots.
 
     >>> result = state_evolution(devices=128, pilot_length=32, activity=0.03, noise_var=0.1, antennas=2)
     >>> round(float(10 * np.log10(result.nmse[-1])), 1)
@@ -80,27 +122,33 @@ def state_evolution(
     """
     checks.number("activity", activity, 0, 1, "()")
     checks.number("noise_var", noise_var, 0, ends="(]")
-    floor, load = noise_var / (pilot_energy or pilot_length), devices / pilot_length
-    rows, error = [], activity * gain
+    noise_level = noise_var / (pilot_energy or pilot_length)
+    load = devices / pilot_length
+    prior_power = activity * gain
+    error = prior_power  # of the initial estimate, which is zero
+    rows = []
     for _ in range(checks.whole("iterations", iterations, low=1)):
-        level = floor + load * error
-        error, on_active = errors(level, activity, gain, antennas)
-        rows.append((level, on_active / gain, error / (activity * gain)))
-    return Evolution(*np.array(rows).T)
+        level = noise_level + load * error
+        error, active_error = errors(level, activity, gain, antennas)
+        rows.append((level, active_error / gain, error / prior_power))
+    levels, nmse, nmse_all = np.array(rows).T
+    return Evolution(levels, nmse, nmse_all)
 
 
 def noiseless_threshold(activity: float, *, antennas: int = 1, real: bool = False) -> float:
-    """The least L/N at which state evolution reaches zero error without noise: sup mmse(τ²) / τ².
+    """Return the smallest L/N at which state evolution reaches zero error without noise: sup mmse(τ²) / τ².
 
     >>> round(noiseless_threshold(0.1, real=True), 3)
     0.208
     """
     checks.number("activity", activity, 0, 1, "()")
+    dimensions = antennas / 2 if real else antennas
 
-    def negated(log_level: float) -> float:
+    def negative_ratio(log_level: float) -> float:
         level = float(np.exp(log_level))
-        return -errors(level, activity, 1.0, antennas / 2 if real else antennas)[0] / level
+        mmse, _ = errors(level, activity, 1.0, dimensions)
+        return -mmse / level
 
-    grid = np.linspace(-16, 4, 81)
-    best = grid[np.argmin([negated(point) for point in grid])]
-    return -float(optimize.minimize_scalar(negated, bounds=(best - 0.25, best + 0.25)).fun)
+    best_on_grid = _LOG_LEVELS[np.argmin([negative_ratio(log_level) for log_level in _LOG_LEVELS])]
+    bounds = (best_on_grid - _LOG_LEVEL_STEP, best_on_grid + _LOG_LEVEL_STEP)
+    return -float(optimize.minimize_scalar(negative_ratio, bounds=bounds).fun)

@@ -1,4 +1,7 @@
-"""BLAS on one thread. More would gain nothing on products this small, and would change the rounding."""
+"""Limiting BLAS, the library behind NumPy's matrix products, to one thread.
+
+More threads would gain nothing on matrices as small as ours, and they would change the rounding of the results.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +13,7 @@ from typing import Any
 
 @cache
 def blas_libraries() -> Any:
-    """threadpoolctl's controller of NumPy's BLAS and SciPy's."""
+    """Return threadpoolctl's controller of the BLAS libraries of NumPy and SciPy."""
     import scipy.linalg.cython_blas  # noqa: F401 (it must be loaded to be found)
     from threadpoolctl import ThreadpoolController
 
@@ -19,12 +22,19 @@ def blas_libraries() -> Any:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """A context in which BLAS uses one thread. threadpoolctl's own takes longer than a small trial's update."""
-    before = [(library, count) for library in blas_libraries().lib_controllers if (count := library.num_threads) != 1]
-    for library, _ in before:
+    """Make BLAS use one thread within the context.
+
+    threadpoolctl has such a context too, but entering it takes longer than an update in a small trial.
+    """
+    previous_counts = []
+    for library in blas_libraries().lib_controllers:
+        count = library.num_threads
+        if count != 1:
+            previous_counts.append((library, count))
+    for library, _ in previous_counts:
         library.set_num_threads(1)
     try:
         yield
     finally:
-        for library, count in before:
+        for library, count in previous_counts:
             library.set_num_threads(count)

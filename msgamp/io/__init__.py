@@ -1,1 +1,10 @@
-"""Users' files: from bytes on a disk to checked arrays."""
+"""Reading users' recordings, and writing what the receiver finds in them.
+
+`recording.open_recording` is the entry point for reading. It works in these steps:
+
+1. `files` (with `matlab`) or `samples` opens the file, and describes each array in it as a `stored.Stored`.
+2. `variables` decides which array is the signal Y, which the pilots Φ, and so on.
+3. `layouts` puts their axes in the standard order.
+
+`pilots` reads a file of pilots, `results` writes the output files, and `fit` checks that the results are plausible.
+"""

@@ -1,7 +1,13 @@
-"""Whether what was found can be right: a wrong model or wrong pilots give results too."""
+"""Checking whether the results from a recording are plausible.
+
+A receiver returns results even with the wrong model or the wrong pilots. So `Fit` compares the power of the recording
+with the power of the frames that were found, and warns when the two do not agree. The thresholds of the warnings are
+empirical choices.
+"""
 
 from __future__ import annotations
 
+import math
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 
@@ -11,81 +17,140 @@ import scipy
 from msgamp.algorithms.streams import bank, energies
 from msgamp.problem import Array
 
-_MOST_LEVELS, _QUIET_SHARE, _PROBE_FRAMES = 2000, 0.05, 64
+# The power is averaged in blocks of time. These limit the number of blocks, and the values in each.
+_MAX_BLOCKS = 2000
+_MIN_BLOCK_VALUES = 64
+# This quantile of the blocks' powers estimates the noise, if the recording is longer than that many blocks.
+_NOISE_QUANTILE = 0.05
+_NOISE_BLOCKS = 4
+# The length, in frames, of the excerpt on which the pilots are compared with random ones.
+_EXCERPT_FRAMES = 64
+# The right pilots correlate with the excerpt at least this many times as strongly as random ones.
+_MIN_CORRELATION_RATIO = 1.15
+# Unexplained power is reported only if the total power is above this multiple of the noise variance.
+_MIN_POWER_OVER_NOISE = 1.3
+# A device that transmits for more than this fraction of the time suggests that the time axis is really the antennas.
+_MAX_DUTY_CYCLE = 0.6
 _CAUSES = "conjugated pilots, swapped I and Q, pilots that are not the ones sent, or another --model (slot, waveform)"
 
 
 class Fit:
-    """Follows a recording of `shape` (L, time, M) and the frames that are found in it, in bounded memory."""
+    """Statistics of a recording and of the frames that are found in it, collected in bounded memory.
+
+    Pass the signal through `observe`, call `add` for each frame, and then ask for the `warnings`.
+
+    Args:
+        shape: The shape of the recording, (L, time, M).
+        pilots: Φ (L, N).
+        frame_length: The duration of a frame along the time axis.
+    """
 
     def __init__(self, shape: tuple[int, ...], pilots: Array, frame_length: int) -> None:
-        self._shape, self._length, self._norms = shape, frame_length, (abs(pilots) ** 2.0).sum(axis=0)
-        self._step = max(-(-shape[1] // _MOST_LEVELS), -(-64 // (shape[0] * shape[2])))
-        self._energies = np.zeros(-(-shape[1] // self._step))
-        self._explained, self._latest, self._most_at_once = 0.0, deque[int](), 0
-        self._counts: Counter[int] = Counter()
-        self._pilots, self._loudest = pilots, (0.0, np.zeros(0))
+        rows, duration, antennas = shape
+        self._shape = shape
+        self._frame_length = frame_length
+        self._pilots = pilots
+        self._pilot_energies = (abs(pilots) ** 2.0).sum(axis=0)
 
-    def watching(self, pieces: Iterable[Array]) -> Iterator[Array]:
-        seen = 0
+        self._block_length = max(math.ceil(duration / _MAX_BLOCKS), math.ceil(_MIN_BLOCK_VALUES / (rows * antennas)))
+        self._block_energies = np.zeros(math.ceil(duration / self._block_length))
+        self._excerpt = np.zeros(0)  # the strongest part of the signal so far
+        self._excerpt_energy = 0.0
+
+        self._explained_power = 0.0
+        self._frames_per_device: Counter[int] = Counter()
+        self._overlapping_starts: deque[int] = deque()
+        self._max_overlap = 0
+
+    def observe(self, pieces: Iterable[Array]) -> Iterator[Array]:
+        """Yield the pieces (L, ·, M) of the signal unchanged, and record their power."""
+        start = 0
         for piece in pieces:
-            places, seen = np.arange(seen, seen + piece.shape[1]) // self._step, seen + piece.shape[1]
+            stop = start + piece.shape[1]
             power = (abs(piece.astype(complex)) ** 2).mean(axis=(0, 2))
-            np.add.at(self._energies, places, power)
-            first = max(int(power.argmax()) - _PROBE_FRAMES // 2 * self._length, 0)
-            stretch = slice(first, first + _PROBE_FRAMES * self._length)
-            if power[stretch].sum() > self._loudest[0]:
-                self._loudest = (power[stretch].sum(), piece[0, stretch] / power.max() ** 0.5)
+            blocks = np.arange(start, stop) // self._block_length
+            np.add.at(self._block_energies, blocks, power)
+            self._update_excerpt(piece, power)
+            start = stop
             yield piece
+
+    def _update_excerpt(self, piece: Array, power: Array) -> None:
+        """Keep the samples around the peak of this piece, if they have more energy than the excerpt so far."""
+        first = max(int(power.argmax()) - _EXCERPT_FRAMES // 2 * self._frame_length, 0)
+        around_peak = slice(first, first + _EXCERPT_FRAMES * self._frame_length)
+        energy = power[around_peak].sum()
+        if energy > self._excerpt_energy:
+            self._excerpt_energy = energy
+            self._excerpt = piece[0, around_peak] / power.max() ** 0.5
 
     @property
     def levels(self) -> Array:
-        """The mean power in each of up to 2000 stretches."""
-        return self._energies / np.diff(np.arange(0, self._shape[1], self._step), append=self._shape[1])
+        """The mean power in each block of time. The last block may be shorter than the others."""
+        duration = self._shape[1]
+        block_starts = np.arange(0, duration, self._block_length)
+        return self._block_energies / np.diff(block_starts, append=duration)
 
     def add(self, device: int, start: int, channels: Array) -> None:
-        self._explained += float(self._norms[device] * (abs(channels.astype(complex)) ** 2).sum()) / np.prod(
-            self._shape
-        )
-        self._counts[device] += 1
-        self._latest.append(start)
-        while self._latest[0] <= start - self._length:
-            self._latest.popleft()
-        self._most_at_once = max(self._most_at_once, len(self._latest))
-
-    def _matches_by_chance(self) -> bool:
-        """Whether a waveform's loudest stretch matches the pilots hardly better than it does scrambled ones."""
-
-        def peaks(pilots: Array) -> float:
-            unit_pilots = (pilots / self._norms**0.5).astype(np.complex64)
-            best = [energies(bank(unit_pilots, part.astype(np.complex64))).max() for part in parts]
-            return float(np.mean(best))
-
-        samples = self._loudest[1]
-        parts = [samples[first : first + 2 * self._length] for first in range(0, len(samples), self._length)]
-        phases = np.random.default_rng(0).random(self._pilots.shape)
-        return peaks(self._pilots) < 1.15 * peaks(self._pilots * np.exp(2j * np.pi * phases))
+        """Record a frame, whose energy is ‖φ‖² ‖h‖². Frames must be added in the order of their starts."""
+        channel_energy = (abs(channels.astype(complex)) ** 2).sum()
+        frame_energy = float(self._pilot_energies[device] * channel_energy)
+        self._explained_power += frame_energy / np.prod(self._shape)
+        self._frames_per_device[device] += 1
+        self._overlapping_starts.append(start)
+        while self._overlapping_starts[0] <= start - self._frame_length:
+            self._overlapping_starts.popleft()
+        self._max_overlap = max(self._max_overlap, len(self._overlapping_starts))
 
     def warnings(self, noise_var: float | None, model: str, pilot_length: int) -> Iterator[str]:
+        """Yield a message for each sign that the results are wrong. `noise_var` is None if it is not known."""
         rows, duration, antennas = self._shape
-        power, values = self._energies.sum() / duration, self._step * rows * antennas
-        if noise_var is None:  # no more than the quietest stretches hold, less what chance takes off those
-            chance = scipy.special.gammaincinv(values, _QUIET_SHARE) / values
-            noise_var = np.quantile(self.levels, _QUIET_SHARE) / chance if duration > 4 * self._step else 0
-        busiest = max(self._counts.values(), default=0) * self._length / duration
-        if not self._counts and power > 0:
+        power = self._block_energies.sum() / duration
+        if noise_var is None:
+            noise_var = self._estimate_noise_var()
+        signal_power = power - noise_var
+        overlap_limit = max(pilot_length, antennas) if model == "slot" else pilot_length / 2
+
+        if not self._frames_per_device and power > 0:
             yield f"nothing was found. Unless the recording holds only noise, the likely causes are {_CAUSES}."
-        elif self._explained < (power - noise_var) / 2 and power > 1.3 * noise_var:
-            share = 1 - self._explained / (power - noise_var)
-            yield f"what was found leaves {share:.0%} of the signal unexplained. The likely causes are {_CAUSES}."
-        elif model == "waveform" and self._explained > power / 4 and self._matches_by_chance():
+        elif self._explained_power < signal_power / 2 and power > _MIN_POWER_OVER_NOISE * noise_var:
+            fraction = 1 - self._explained_power / signal_power
+            yield f"what was found leaves {fraction:.0%} of the signal unexplained. The likely causes are {_CAUSES}."
+        elif model == "waveform" and self._explained_power > power / 4 and self._matches_by_chance():
             yield f"random pilots would match the signal about as well as these. The likely causes are {_CAUSES}."
-        elif self._most_at_once > pilot_length / 2 and (
-            model != "slot" or self._most_at_once > max(pilot_length, antennas)
-        ):
+        elif self._max_overlap > overlap_limit:
             yield (
-                f"up to {self._most_at_once} frames overlap, which is too many to trust with L={pilot_length}. "
+                f"up to {self._max_overlap} frames overlap, which is too many to trust with L={pilot_length}. "
                 f"A wrong noise_var looks like this, and so do {_CAUSES}."
             )
-        if model == "standard" and antennas == 1 and (busiest > 0.6 or duration < 2 * rows):
+
+        duty_cycle = max(self._frames_per_device.values(), default=0) * self._frame_length / duration
+        if model == "standard" and antennas == 1 and (duty_cycle > _MAX_DUTY_CYCLE or duration < 2 * rows):
             yield "if Y is one slot, L × M, and not L × time, give --model slot."
+
+    def _estimate_noise_var(self) -> float:
+        """Return an upper estimate of σ² from the quietest blocks, or 0 if there are too few blocks.
+
+        The mean power of n values of noise is σ² Gamma(n, 1) / n. So a low quantile of the blocks' powers is divided
+        by the same quantile of Gamma(n, 1) / n.
+        """
+        rows, duration, antennas = self._shape
+        if duration <= _NOISE_BLOCKS * self._block_length:
+            return 0
+        block_values = self._block_length * rows * antennas
+        unit_noise_quantile = scipy.special.gammaincinv(block_values, _NOISE_QUANTILE) / block_values
+        return np.quantile(self.levels, _NOISE_QUANTILE) / unit_noise_quantile
+
+    def _matches_by_chance(self) -> bool:
+        """Return whether a waveform's excerpt matches the pilots hardly better than pilots with random phases."""
+        phases = np.random.default_rng(0).random(self._pilots.shape)
+        random_pilots = self._pilots * np.exp(2j * np.pi * phases)
+        return self._mean_peak(self._pilots) < _MIN_CORRELATION_RATIO * self._mean_peak(random_pilots)
+
+    def _mean_peak(self, pilots: Array) -> float:
+        """Return the matched filters' largest output energy, averaged over overlapping segments of the excerpt."""
+        unit_pilots = (pilots / self._pilot_energies**0.5).astype(np.complex64)
+        peaks = []
+        for first in range(0, len(self._excerpt), self._frame_length):
+            segment = self._excerpt[first : first + 2 * self._frame_length].astype(np.complex64)
+            peaks.append(energies(bank(unit_pilots, segment)).max())
+        return float(np.mean(peaks))

@@ -1,4 +1,4 @@
-"""A user's codebook."""
+"""Reading a user's pilot matrix Φ from a file, which is given as FILE or as FILE:VARIABLE."""
 
 from __future__ import annotations
 
@@ -14,32 +14,57 @@ from msgamp.problem import Array
 
 
 def split_variable(reference: str) -> tuple[Path, str | None]:
-    """FILE or FILE:VARIABLE."""
+    """Split FILE or FILE:VARIABLE into the path and the variable's name, which is None if it is not given."""
     file, _, name = reference.rpartition(":")
+    # A colon can also follow a drive letter, or be part of a file's name.
     if "." in file and not Path(reference).exists():
         return Path(file).expanduser(), name
     return Path(reference).expanduser(), None
 
 
 def read_matrix(reference: str, name: str | None = None) -> Array:
-    """The pilots of FILE or FILE:VARIABLE, either way round: the variable Phi or pilots, or else the only matrix."""
-    path, name = split_variable(reference)[0], split_variable(reference)[1] or name
+    """Return the pilots in FILE or FILE:VARIABLE as they are stored, which may be L × N or N × L.
+
+    If neither `reference` nor `name` gives the variable, it is the one called Phi or pilots, or else the only matrix.
+    """
+    path, name_in_reference = split_variable(reference)
     with open_arrays(path) as readers:
-        stored = find("Phi", name, readers, usual=["pilots"], advice=f"{path}:NAME")
-        matrices = [each for each in readers.values() if sum(count > 1 for count in each.shape) > 1]
-        if len(matrices) == 3 and matrices[0].kind == "c" and matrices[0].shape == matrices[1].shape:
-            matrices = matrices[:1] if all(is_real(part) for part in matrices[1:]) else matrices  # with its two parts
-        if stored is None and len(matrices) != 1:
-            raise RefusedError(f"{path} holds {', '.join(readers) or 'nothing'}: name the pilots as {path}:NAME")
-        return finite_array(f"the pilots in {path}", joined_parts(stored or matrices[0], 2)())
+        stored = find("Phi", name_in_reference or name, readers, usual=["pilots"], advice=f"{path}:NAME")
+        matrices = [variable for variable in readers.values() if _is_matrix(variable.shape)]
+        if len(matrices) == 3:
+            # A matrix that was saved as two parts is listed three times: first joined, and then each part.
+            joined, real, imaginary = matrices
+            if joined.kind == "c" and joined.shape == real.shape and is_real(real) and is_real(imaginary):
+                matrices = [joined]
+        if stored is None:
+            if len(matrices) != 1:
+                raise RefusedError(f"{path} holds {', '.join(readers) or 'nothing'}: name the pilots as {path}:NAME")
+            stored = matrices[0]
+        stored = joined_parts(stored, axes=2)
+        return finite_array(f"the pilots in {path}", stored())
+
+
+def _is_matrix(shape: tuple[int, ...]) -> bool:
+    """Return whether at least two axes are longer than 1. MATLAB saves scalars and vectors with two axes too."""
+    return sum(length > 1 for length in shape) > 1
 
 
 def read_pilots(reference: str, shape: tuple[int, int] | None = None) -> Array:
-    """Φ (L, N) from FILE or FILE:VARIABLE. If `shape` is given it must be that, or its transpose."""
+    """Return the checked pilots Φ (L, N) from FILE or FILE:VARIABLE.
+
+    If `shape` is given, the stored matrix must have that shape or its transpose.
+    """
     pilots = read_matrix(reference)
-    if shape and pilots.shape == shape[::-1] != shape:
+    if shape and pilots.shape != shape and pilots.shape == shape[::-1]:
         pilots = pilots.T
-    if pilots.ndim != 2 or pilots.shape != (shape or pilots.shape):
+    if pilots.ndim != 2 or (shape and pilots.shape != shape):
         advice = f"give L={min(pilots.shape)} N={max(pilots.shape)}" if pilots.ndim == 2 else "they must be L × N"
         raise ValueError(f"the pilots in {reference} are {' × '.join(map(str, pilots.shape))}: {advice}")
-    return signal_arrays(np.ones((len(pilots), 1)), pilots)[1]
+    return checked_pilots(pilots)
+
+
+def checked_pilots(pilots: Array) -> Array:
+    """Return the pilots (L, N) after the checks that the receivers make: all are finite, and none is all zero."""
+    placeholder_signal = np.ones((len(pilots), 1))
+    _, pilots = signal_arrays(placeholder_signal, pilots)
+    return pilots

@@ -1,4 +1,8 @@
-"""A user's recording: the signal, the pilots, and what is known of σ², ρ and β."""
+"""Opening a user's recording: the signal Y, the pilots Φ, and what is known of σ², ρ and β.
+
+`open_recording` finds these in a file of any supported format, checks them, and puts their axes in the standard
+order. The signal stays in its file, and is read in pieces. `read_recording` returns it whole.
+"""
 
 from __future__ import annotations
 
@@ -11,25 +15,44 @@ from typing import Any
 
 import numpy as np
 
-from msgamp.arrays import finite_array, per_device, per_link, signal_arrays
+from msgamp.arrays import finite_array, per_device, per_link
 from msgamp.io import samples
 from msgamp.io.files import Readers, open_arrays, opener_of
 from msgamp.io.layouts import orient
-from msgamp.io.pilots import read_matrix, split_variable
-from msgamp.io.stored import RefusedError, Stored, naming_faults
-from msgamp.io.variables import absent, find, flag_of, is_real, joined_parts
+from msgamp.io.pilots import checked_pilots, read_matrix, split_variable
+from msgamp.io.stored import RefusedError, Stored, explaining_read_errors
+from msgamp.io.variables import find, flag_of, is_real, joined_parts, missing_variable_error
 from msgamp.problem import Array, Problem
 
-#: The variables of a recording; the first two are required.
-VARIABLES = ("Y", "Phi", "noise_var", "rho", "beta")
+#: The variables that a recording must have.
+REQUIRED_VARIABLES = ("Y", "Phi")
+#: The variables that are learned from the signal if they are not given: σ², ρ and β.
+OPTIONAL_VARIABLES = ("noise_var", "rho", "beta")
+VARIABLES = (*REQUIRED_VARIABLES, *OPTIONAL_VARIABLES)
+
+# The number of values of Y that are read at a time: 2 MiB as double-precision complex numbers.
 _PIECE_VALUES = 1 << 17
-# An offset counts if its power is this share of the signal's, and this many times what chance would give.
-_OFFSET_SHARE, _OFFSET_CHANCE = 0.02, 50
+# A DC offset is removed if its power exceeds this fraction of the signal's variance. The value is empirical.
+_MIN_OFFSET_FRACTION = 0.02
+# It must also be this many times the power that the mean of n values has by chance, which is the variance over n.
+_MIN_OFFSET_OVER_CHANCE = 50
+# The local power, which weights the estimate of the offset, is summed over this many values. The value is empirical.
+_LOCAL_POWER_VALUES = 16
+# With fewer values per antenna, as in a single slot, all antennas get the same offset. The value is empirical.
+_MIN_VALUES_PER_OFFSET = 256
 
 
 @dataclass(frozen=True)
 class Recording:
-    """y (L, time, M), pilots (L, N), and what the file says of σ², ρ (N,) and β (N,)."""
+    """A recording in memory. A parameter is None if it is not known.
+
+    Attributes:
+        y: The signal, (L, time, M).
+        pilots: Φ, (L, N).
+        noise_var: The noise variance σ².
+        activity: The activity probabilities ρ, (N,).
+        gain: The large-scale fading β, (N,).
+    """
 
     y: Array
     pilots: Array
@@ -40,9 +63,12 @@ class Recording:
 
 @dataclass(frozen=True)
 class OpenRecording:
-    """The same with y still in its file, and the constant `offset` (M,) that is taken off it.
+    """A recording whose signal `y` is still in its file. The first five attributes are those of `Recording`.
 
-    `metadata` is that of a SigMF recording, and `notes` are for the user.
+    Attributes:
+        offset: The DC offset of each antenna, (M,), which `pieces` subtracts.
+        metadata: The metadata of a SigMF recording, or None for other formats.
+        notes: Messages for the user about how the file was interpreted.
     """
 
     y: Stored
@@ -55,16 +81,19 @@ class OpenRecording:
     notes: list[str] = field(default_factory=list)
 
     def pieces(self) -> Iterator[Array]:
-        """y, in order, as (L, ·, M)."""
-        for piece in _pieces(self.y):
+        """Yield the signal without its DC offset, in consecutive pieces (L, ·, M)."""
+        for piece in _read_pieces(self.y):
             yield piece - self.offset if self.offset.any() else piece
 
 
-def _pieces(y: Stored) -> Iterator[Array]:
-    step = max(_PIECE_VALUES // (y.shape[0] * y.shape[2]), 1)
-    for first in range(0, y.shape[1], step):
-        where = y.name if first == 0 else f"{y.name}, from time {first} on,"
-        yield finite_array(where, y.read((slice(None), slice(first, first + step), slice(None))))
+def _read_pieces(y: Stored) -> Iterator[Array]:
+    """Yield `y` in consecutive pieces (L, ·, M), and check that their values are finite."""
+    rows, duration, antennas = y.shape
+    step = max(_PIECE_VALUES // (rows * antennas), 1)
+    for first in range(0, duration, step):
+        piece = y.read((slice(None), slice(first, first + step), slice(None)))
+        description = y.name if first == 0 else f"{y.name}, from time {first} on,"
+        yield finite_array(description, piece)
 
 
 @contextmanager
@@ -80,115 +109,185 @@ def open_recording(
     datatype: str | None = None,
     channels: int = 1,
 ) -> Iterator[OpenRecording]:
-    """Open a .mat, .npz, .npy, SigMF or raw file. The arguments are the flags of `python -m msgamp`.
+    """Open a .mat, .npz, .npy, SigMF or raw file. The arguments correspond to the flags of `python -m msgamp`.
 
-    In `names`, the last three of `VARIABLES` may also be a number, or "learn".
+    Args:
+        path: The file.
+        model: "standard", "slot" or "waveform".
+        names: The file's own names for any of `VARIABLES`. For the optional ones, also a number or "learn".
+        pilots_file: FILE or FILE:VARIABLE, if the pilots are in another file. It may hold σ², ρ and β too.
+        y_axes: The order of Y's axes, such as "LTM". By default the shapes decide.
+        phi_axes: "LN" or "NL". By default the shapes decide.
+        max_delay: The number of rows that a slot has in addition to L.
+        datatype: The format of raw samples, such as "cf32". By default the file decides.
+        channels: The number of antennas that are interleaved in raw samples.
     """
-    names, notes = names or {}, list[str]()
+    names = names or {}
+    notes: list[str] = []
     with ExitStack() as stack:
-        readers, metadata = _variables(Path(path), datatype, channels, stack, notes)
-        y = find("Y", names.get("Y"), readers) or _only_array(readers)
-        y.check_numeric()
-        if not y.streams:
-            y.check_size()
+        readers, metadata = _open_variables(Path(path), datatype, channels, stack, notes)
+        y = _find_signal(names.get("Y"), readers)
         if pilots_file:
             pilots = read_matrix(pilots_file, names.get("Phi"))
-            readers = stack.enter_context(open_arrays(split_variable(pilots_file)[0])) | readers
-        elif stored := find("Phi", names.get("Phi"), readers, usual=["pilots"]):
-            pilots = finite_array(stored.name, joined_parts(stored, 2)())
+            pilots_path, _ = split_variable(pilots_file)
+            readers = stack.enter_context(open_arrays(pilots_path)) | readers
         else:
-            raise absent("Phi", readers, "--phi NAME, or give its file with --pilots FILE")
+            pilots = _find_pilots(names.get("Phi"), readers)
         if not math.prod(y.shape):
             raise ValueError(f"{y.name} is empty: its shape is {y.shape}")
-        y = joined_parts(y, 2 if model == "waveform" else 3, must_be_complex=bool(pilots.imag.any()))
-        if pilots.imag.any() and is_real(y):
+
+        has_complex_pilots = bool(pilots.imag.any())
+        expected_axes = 2 if model == "waveform" else 3
+        y = joined_parts(y, expected_axes, must_be_complex=has_complex_pilots)
+        if has_complex_pilots and is_real(y):
             notes.append(
                 f"{y.name} is real, but the pilots are complex: if I and Q alternate in it, put them on an axis."
             )
         y, pilots = orient(y, pilots, model, y_axes, phi_axes, max_delay)
-        pilots = signal_arrays(np.ones((len(pilots), 1)), pilots)[1]
-        if model == "waveform" and y.shape[1] < len(pilots):
-            raise ValueError(f"the recording has {y.shape[1]} samples, fewer than a frame's {len(pilots)}")
-        offset, power = _level(y, notes)
-        known = {role: _parameter(role, names.get(role), readers, pilots.shape[1], power) for role in VARIABLES[2:]}
+        pilots = checked_pilots(pilots)
+        pilot_length, devices = pilots.shape
+        if model == "waveform" and y.shape[1] < pilot_length:
+            raise ValueError(f"the recording has {y.shape[1]} samples, fewer than a frame's {pilot_length}")
+
+        offset, power = _offset_and_power(y, notes)
+        known = {role: _read_parameter(role, names.get(role), readers, devices, power) for role in OPTIONAL_VARIABLES}
         yield OpenRecording(y, pilots, known["noise_var"], known["rho"], known["beta"], offset, metadata, notes)
 
 
-def _variables(
+def _open_variables(
     path: Path, datatype: str | None, channels: int, stack: ExitStack, notes: list[str]
-) -> tuple[Readers, Any]:
-    if samples.is_sigmf(path) and not datatype:
-        with naming_faults(path):
-            y, metadata = stack.enter_context(samples.open_sigmf(path))
-        return {"Y": y}, metadata
-    if not datatype and opener_of(path):
-        return stack.enter_context(open_arrays(path)), None
+) -> tuple[Readers, dict[str, Any] | None]:
+    """Open a file of any format, and return its variables and its SigMF metadata, if any. `stack` closes the file."""
     if not datatype:
-        if (found := samples.raw_format(path)) is None:
-            raise RefusedError(
-                f"{path} is neither a .mat nor a .npz, .npy or SigMF file; for raw samples, give --format"
-            )
-        datatype = found[0]
-        notes += [f"{path} looks like raw samples of the format {datatype}; if not, give --format."] * found[1]
+        if samples.is_sigmf(path):
+            with explaining_read_errors(path):
+                y, metadata = stack.enter_context(samples.open_sigmf(path))
+            return {"Y": y}, metadata
+        if opener_of(path):
+            return stack.enter_context(open_arrays(path)), None
+        datatype = _raw_datatype(path, notes)
     file = stack.enter_context(path.open("rb"))
-    return {"Y": samples.stream_of(str(path), file, 0, path.stat().st_size, datatype, channels)}, None
+    y = samples.stream_of(str(path), file, 0, path.stat().st_size, datatype, channels)
+    return {"Y": y}, None
 
 
-def _only_array(readers: Readers) -> Stored:
-    if len(readers) != 1:
-        raise absent("Y", readers, "--y NAME")
-    return next(iter(readers.values()))
+def _raw_datatype(path: Path, notes: list[str]) -> str:
+    """Return the datatype of a file of raw samples. If it is only a guess, add a note that says so."""
+    found = samples.raw_format(path)
+    if found is None:
+        raise RefusedError(f"{path} is neither a .mat nor a .npz, .npy or SigMF file; for raw samples, give --format")
+    datatype, is_guess = found
+    if is_guess:
+        notes.append(f"{path} looks like raw samples of the format {datatype}; if not, give --format.")
+    return datatype
 
 
-def _level(y: Stored, notes: list[str]) -> tuple[Array, float]:
-    """Each antenna's constant offset, as a converter without sign leaves it, and the power; from y's first signal."""
-    piece = next((each for each in _pieces(y) if each.any()), None)
+def _find_signal(name: str | None, readers: Readers) -> Stored:
+    """Return the variable that the user has named, or else Y, or else the file's only variable."""
+    y = find("Y", name, readers)
+    if y is None:
+        if len(readers) != 1:
+            raise missing_variable_error("Y", readers, "--y NAME")
+        [y] = readers.values()
+    y.check_numeric()
+    if not y.streams:
+        y.check_size()
+    return y
+
+
+def _find_pilots(name: str | None, readers: Readers) -> Array:
+    """Return the pilots in the recording's own file, with their axes as they are stored."""
+    stored = find("Phi", name, readers, usual=["pilots"])
+    if stored is None:
+        raise missing_variable_error("Phi", readers, "--phi NAME, or give its file with --pilots FILE")
+    stored = joined_parts(stored, axes=2)
+    return finite_array(stored.name, stored())
+
+
+def _offset_and_power(y: Stored, notes: list[str]) -> tuple[Array, float]:
+    """Return the DC offset of each antenna, (M,), and the power of the signal without it.
+
+    Unsigned samples have such an offset. Both values are estimated from the first piece that is not all zero. An
+    offset that is small, or that may be due to chance, is returned as zero. Any other one adds a note.
+    """
+    piece = next((piece for piece in _read_pieces(y) if piece.any()), None)
     if piece is None:
         raise ValueError("Y is all zero")
-    values = piece.transpose(1, 0, 2).reshape(-1, y.shape[2]).astype(complex)
-    spread = abs(values - values.mean(axis=0)) ** 2
-    # Quiet stretches show the offset best.
-    nearby = np.convolve(spread.mean(axis=1), np.ones(min(16, len(values))), "same") + 1e-6 * spread.mean() + 1e-300
-    offset, chance = np.average(values, axis=0, weights=nearby.min() / nearby), _OFFSET_CHANCE / len(values)
-    if np.mean(abs(offset) ** 2) <= max(_OFFSET_SHARE, chance) * spread.mean():
-        return np.zeros(y.shape[2]), float(np.mean(abs(values) ** 2))
-    if len(values) < 256:  # one slot's antennas have too few values each
+    antennas = y.shape[2]
+    values = piece.transpose(1, 0, 2).reshape(-1, antennas).astype(complex)
+    squared_deviations = abs(values - values.mean(axis=0)) ** 2
+    variance = squared_deviations.mean()
+
+    # Quiet stretches show the offset best, so each value is weighted by the inverse of the power around it.
+    window = np.ones(min(_LOCAL_POWER_VALUES, len(values)))
+    local_power = np.convolve(squared_deviations.mean(axis=1), window, "same")
+    local_power = local_power + 1e-6 * variance + 1e-300  # keeps the weights finite where the signal is constant
+    offset = np.average(values, axis=0, weights=local_power.min() / local_power)
+
+    min_fraction = max(_MIN_OFFSET_FRACTION, _MIN_OFFSET_OVER_CHANCE / len(values))
+    if np.mean(abs(offset) ** 2) <= min_fraction * variance:
+        return np.zeros(antennas), float(np.mean(abs(values) ** 2))
+    if len(values) < _MIN_VALUES_PER_OFFSET:
         offset[:] = offset.mean()
-    notes.append(
-        f"Y has a constant offset of about {offset.mean().real:.4g}{offset.mean().imag:+.4g}j, which is taken off."
-    )
-    return offset, float(spread.mean())
+    mean = offset.mean()
+    notes.append(f"Y has a constant offset of about {mean.real:.4g}{mean.imag:+.4g}j, which is taken off.")
+    return offset, float(variance)
 
 
-def _parameter(role: str, given: str | None, readers: Readers, devices: int, power: float) -> Any:
-    """σ², ρ or β, from its flag or its variable; None if it is to be learned."""
+def _read_parameter(role: str, given: str | None, readers: Readers, devices: int, power: float) -> Any:
+    """Return the checked value of σ², ρ or β, or None if it is to be learned.
+
+    `given` is the value of the role's flag: a number, a variable's name, or "learn". `power` is that of Y.
+    """
     if given is not None and given.lower() == "learn":
         return None
+    read = _parameter_reader(role, given, readers)
+    if read is None:
+        return None
     try:
-        read: Callable[[], Any] | None = np.float64(given or "").copy
-    except ValueError:
-        read = find(role, given, readers, advice=f"{flag_of(role)} NAME, a number, or {flag_of(role)} learn")
-    try:
-        values = np.zeros(0) if read is None else np.asarray(read())
-        return _checked(role, values, devices, power) if values.size else None  # [] is MATLAB's way to say "none"
+        values = np.asarray(read())
+        if not values.size:  # [] is MATLAB's way to say "none"
+            return None
+        if role == "beta":
+            return _checked_gain(values, devices)
+        if role == "rho":
+            return _checked_activity(values, devices)
+        return _checked_noise_var(values, power)
     except ValueError as error:
         raise ValueError(f"{error}. To do without it, give {flag_of(role)} learn") from None
 
 
-def _checked(role: str, values: Array, devices: int, power: float) -> Any:
-    if role == "beta":
-        return (
-            per_link(values, devices, None)
-            if values.ndim == 2 and min(values.shape) > 1
-            else per_device(role, values, devices)
-        )
-    if role == "rho":
-        if (activity := per_device(role, values, devices)).max() >= 1:
-            raise ValueError(f"rho is a probability, and must lie below 1, not at {activity.max():g}")
-        return activity
+def _parameter_reader(role: str, given: str | None, readers: Readers) -> Callable[[], Any] | None:
+    """Return a function that gives the number in `given` or reads the role's variable, or None if there is neither."""
+    try:
+        number = np.float64(given or "")
+    except ValueError:
+        flag = flag_of(role)
+        return find(role, given, readers, advice=f"{flag} NAME, a number, or {flag} learn")
+    return lambda: number
+
+
+def _checked_gain(values: Array, devices: int) -> Array:
+    """Return β as (N,), or as (N, A) if it is a matrix with a column for each access point."""
+    if values.ndim == 2 and min(values.shape) > 1:
+        return per_link(values, devices, None)
+    return per_device("beta", values, devices)
+
+
+def _checked_activity(values: Array, devices: int) -> Array:
+    """Return ρ as (N,)."""
+    activity = per_device("rho", values, devices)
+    if activity.max() >= 1:
+        raise ValueError(f"rho is a probability, and must lie below 1, not at {activity.max():g}")
+    return activity
+
+
+def _checked_noise_var(values: Array, power: float) -> float:
+    """Return σ² as a number. It must not be far above the `power` of Y."""
     if values.size != 1:
         raise ValueError(f"noise_var must be one number, not an array of shape {values.shape}")
-    if (noise_var := float(per_device(role, values, 1)[0])) > 2 * power:
+    noise_var = float(per_device("noise_var", values, 1)[0])
+    if noise_var > 2 * power:
         raise ValueError(
             f"noise_var is {noise_var:g}, which exceeds the power of Y, {power:.3g}, as an SNR in dB would"
         )

@@ -1,4 +1,8 @@
-"""What `python -m msgamp` writes. Rows go to the disk as they are found, and replace earlier results at the end."""
+"""Writing the results of `python -m msgamp`: a CSV table, the channels, a figure and SigMF annotations.
+
+Each row goes to the disk as soon as it is found, so the memory in use does not grow with the recording. The files are
+completed in a hidden draft folder, and replace earlier results only when the whole recording has been processed.
+"""
 
 from __future__ import annotations
 
@@ -17,85 +21,124 @@ import scipy
 
 from msgamp.problem import Array
 
+#: The version of the layout of channels.npz and channels.mat, which they hold as the variable `format`.
 OUTPUT_FORMAT = 1
+#: The name of the file with the SigMF annotations.
 ANNOTATIONS = "frames.sigmf-meta"
-# More channels than this go into a .mat of version 7.3, which can be written in parts.
-_MOST_MAT_BYTES = 16 << 20
+# Larger results go into a .mat of version 7.3, which can be written in parts.
+_MAX_MAT_BYTES = 16 << 20
+# The rows are read back from the disk in parts of about this size.
 _PART_BYTES = 1 << 20
+# A .mat of version 7.3 is an HDF5 file that begins with this header: text, an unused offset, version and byte order.
+_MAT_73_HEADER = b"MATLAB 7.3 MAT-file".ljust(116) + bytes(8) + b"\0\2IM"
+# MATLAB's class for each of NumPy's kinds in a table. The channels are in single precision.
+_MATLAB_CLASSES = {"c": "single", "f": "double", "i": "int64"}
+# The figure shows about this many rows at most, and marks its points of power if there are fewer than that many.
+_MAX_DRAWN_ROWS = 20_000
+_MAX_MARKED_LEVELS = 50
 
 
 class Table:
-    """Rows with the `columns` and a channel array each. Until it is complete, NAME.partial.csv shows them."""
+    """A table on the disk with one row for each frame or active device, and an array of channels in each row.
+
+    Args:
+        folder: The output folder. Until the table is finished, NAME.partial.csv there shows the rows so far.
+        draft: The folder that receives the finished files.
+        name: The table's name, "frames" or "devices".
+        columns: The name and NumPy type of each column of the CSV file.
+        channels: The shape of one row's channels.
+    """
 
     def __init__(
         self, folder: Path, draft: Path, name: str, columns: Mapping[str, Any], channels: tuple[int, ...]
     ) -> None:
-        self.name, self.draft, self.count = name, draft, 0
-        self._columns, self._dtype = list(columns), np.dtype([*columns.items(), ("channels", np.complex64, channels)])
-        self._text = (folder / f"{name}.partial.csv").open("w", buffering=1, newline="")
-        self._text.write(",".join(columns) + "\n")
-        self._rows = tempfile.TemporaryFile(dir=draft)  # noqa: SIM115
+        self.name = name
+        self.draft = draft
+        self.count = 0
+        self._columns = list(columns)
+        self._dtype = np.dtype([*columns.items(), ("channels", np.complex64, channels)])
+        self._csv_file = (folder / f"{name}.partial.csv").open("w", buffering=1, newline="")
+        self._csv_file.write(",".join(columns) + "\n")
+        self._binary_file = tempfile.TemporaryFile(dir=draft)  # noqa: SIM115
 
     def add(self, row: Mapping[str, Any]) -> None:
+        """Append a row, which has a value for each column and for "channels"."""
         values = [row[name] for name in self._columns]
-        self._text.write(",".join(f"{v:.6f}" if isinstance(v, float) else str(v) for v in values) + "\n")
-        self._rows.write(np.array((*values, row["channels"]), self._dtype).tobytes())
+        texts = [f"{value:.6f}" if isinstance(value, float) else str(value) for value in values]
+        self._csv_file.write(",".join(texts) + "\n")
+        record = np.array((*values, row["channels"]), self._dtype)
+        self._binary_file.write(record.tobytes())
         self.count += 1
 
     def parts(self) -> Iterator[Array]:
-        """The rows so far, as structured arrays."""
-        self._rows.seek(0)
-        while data := self._rows.read(max(_PART_BYTES // self._dtype.itemsize, 1) * self._dtype.itemsize):
+        """Yield the rows so far, as structured arrays of limited size."""
+        rows_per_part = max(_PART_BYTES // self._dtype.itemsize, 1)
+        self._binary_file.seek(0)
+        while data := self._binary_file.read(rows_per_part * self._dtype.itemsize):
             yield np.frombuffer(data, self._dtype)
 
     def finish(self) -> None:
-        """Write the table and the channels into the draft folder."""
-        self._text.close()
-        shutil.move(self._text.name, self.draft / f"{self.name}.csv")
+        """Put NAME.csv, channels.npz and channels.mat into the draft folder."""
+        self._csv_file.close()
+        shutil.move(self._csv_file.name, self.draft / f"{self.name}.csv")
         names = [name for name in (*self._columns, "channels") if name != "probability"]
-        with zipfile.ZipFile(self.draft / "channels.npz", "w") as archive:
-            with archive.open("format.npy", "w") as member:
-                np.save(member, OUTPUT_FORMAT)
-            for name in names:
-                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                    header = {"descr": self._dtype[name].base.str, "fortran_order": False}
-                    np.lib.format.write_array_header_1_0(
-                        member, header | {"shape": (self.count, *self._dtype[name].shape)}
-                    )
-                    member.writelines(part[name].tobytes() for part in self.parts())
-        if self.count * self._dtype.itemsize <= _MOST_MAT_BYTES:
+        self._write_npz(names)
+        if self.count * self._dtype.itemsize <= _MAX_MAT_BYTES:
             with np.load(self.draft / "channels.npz") as arrays:
                 scipy.io.savemat(self.draft / "channels.mat", dict(arrays), oned_as="column")
         else:
             self._write_version_73(names)
 
+    def _write_npz(self, names: list[str]) -> None:
+        """Write the columns `names` to channels.npz, part by part."""
+        with zipfile.ZipFile(self.draft / "channels.npz", "w") as archive:
+            with archive.open("format.npy", "w") as member:
+                np.save(member, OUTPUT_FORMAT)
+            for name in names:
+                dtype = self._dtype[name]
+                header = {"descr": dtype.base.str, "fortran_order": False, "shape": (self.count, *dtype.shape)}
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array_header_1_0(member, header)
+                    member.writelines(part[name].tobytes() for part in self.parts())
+
     def _write_version_73(self, names: list[str]) -> None:
+        """Write the columns `names` to channels.mat in MATLAB's HDF5 format, part by part."""
         import h5py
 
-        with h5py.File(path := self.draft / "channels.mat", "w", userblock_size=512) as file:
-            file.create_dataset("format", data=[[OUTPUT_FORMAT]]).attrs["MATLAB_class"] = np.bytes_("int64")
+        path = self.draft / "channels.mat"
+        with h5py.File(path, "w", userblock_size=512) as file:
+            version = file.create_dataset("format", data=[[OUTPUT_FORMAT]])
+            version.attrs["MATLAB_class"] = np.bytes_("int64")
             for name in names:
-                base, each = self._dtype[name].base, self._dtype[name].shape or (1,)
-                stored = np.dtype([("real", "f4"), ("imag", "f4")]) if base.kind == "c" else base
-                data, done = file.create_dataset(name, (*each[::-1], self.count), stored), 0
-                data.attrs["MATLAB_class"] = np.bytes_({"c": "single", "f": "double", "i": "int64"}[base.kind])
-                for part in self.parts():
-                    data[..., done : done + len(part)] = part[name].reshape(-1, *each).T.copy().view(stored)
-                    done += len(part)
+                self._write_dataset(file, name)
         with path.open("r+b") as raw:
-            raw.write(b"MATLAB 7.3 MAT-file".ljust(116) + bytes(8) + b"\0\2IM")
+            raw.write(_MAT_73_HEADER)
+
+    def _write_dataset(self, file: Any, name: str) -> None:
+        """Write one column to an HDF5 file. MATLAB expects the axes reversed, and complex numbers as two fields."""
+        dtype = self._dtype[name].base
+        row_shape = self._dtype[name].shape or (1,)
+        stored_dtype = np.dtype([("real", "f4"), ("imag", "f4")]) if dtype.kind == "c" else dtype
+        dataset = file.create_dataset(name, (*row_shape[::-1], self.count), stored_dtype)
+        dataset.attrs["MATLAB_class"] = np.bytes_(_MATLAB_CLASSES[dtype.kind])
+        written = 0
+        for part in self.parts():
+            values = part[name].reshape(-1, *row_shape).T.copy()
+            dataset[..., written : written + len(part)] = values.view(stored_dtype)
+            written += len(part)
 
     def close(self) -> None:
-        self._rows.close()
-        if not self._text.closed:
-            self._text.close()
+        """Close the files. If the table is unfinished, NAME.partial.csv is kept unless it has no rows."""
+        self._binary_file.close()
+        if not self._csv_file.closed:
+            self._csv_file.close()
             if not self.count:
-                Path(self._text.name).unlink()
+                Path(self._csv_file.name).unlink()
 
 
 @contextmanager
 def writing(folder: Path, name: str, columns: Mapping[str, Any], channels: tuple[int, ...]) -> Iterator[Table]:
-    """A table whose files, with whatever else is put into its `draft` folder, then move into `folder`."""
+    """Give a new `Table`. If the block ends without an error, move all files in its draft folder into `folder`."""
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as draft:
         table = Table(folder, Path(draft), name, columns, channels)
@@ -109,54 +152,70 @@ def writing(folder: Path, name: str, columns: Mapping[str, Any], channels: tuple
 
 
 def write_annotations(frames: Table, metadata: dict[str, Any], length: int) -> None:
-    """The recording's own SigMF metadata, with an annotation for each frame among those that it had."""
-    about = {key: value for key, value in metadata["global"].items() if key != "core:dataset"}
-    about |= {"core:version": about.get("core:version", "1.2.0"), "core:metadata_only": True}
-    first, older = int(about.get("core:offset", 0)), metadata.get("annotations") or []
+    """Write a copy of the recording's SigMF `metadata`, with an added annotation of `length` samples for each frame."""
+    global_info = {key: value for key, value in metadata["global"].items() if key != "core:dataset"}
+    global_info.setdefault("core:version", "1.2.0")
+    global_info["core:metadata_only"] = True
+    first_sample = int(global_info.get("core:offset", 0))
+    existing = sorted(metadata.get("annotations") or [], key=_sample_start)
+    added = _frame_annotations(frames, first_sample, length)
 
-    def ours() -> Iterator[dict[str, Any]]:
-        for row in (row for part in frames.parts() for row in part):
+    # There may be too many annotations for the memory, so the JSON object is left open and they are appended singly.
+    other_sections = json.dumps({"global": global_info, "captures": metadata.get("captures") or []}, indent=1)
+    with (frames.draft / ANNOTATIONS).open("w") as file:
+        file.write(other_sections.removesuffix("\n}") + ',\n "annotations": [')
+        separator = ""
+        for annotation in heapq.merge(existing, added, key=_sample_start):
+            file.write(f"{separator}\n  {json.dumps(annotation)}")
+            separator = ","
+        file.write("\n ]\n}\n")
+
+
+def _sample_start(annotation: dict[str, Any]) -> int:
+    return annotation.get("core:sample_start", 0)
+
+
+def _frame_annotations(frames: Table, first_sample: int, length: int) -> Iterator[dict[str, Any]]:
+    """Yield a SigMF annotation for each frame. `first_sample` is the index of the recording's first sample."""
+    for part in frames.parts():
+        for row in part:
             details = [name for name in row.dtype.names if name not in ("device", "start", "channels")]
             yield {
-                "core:sample_start": first + int(row["start"]),
+                "core:sample_start": first_sample + int(row["start"]),
                 "core:sample_count": length,
                 "core:label": f"device {row['device']}",
                 "core:comment": ", ".join(f"{name} {row[name]:.3f}" for name in details),
                 "core:generator": "msgamp",
             }
 
-    def start_of(annotation: dict[str, Any]) -> int:
-        return annotation.get("core:sample_start", 0)
-
-    with (frames.draft / ANNOTATIONS).open("w") as file:
-        file.write(
-            json.dumps({"global": about, "captures": metadata.get("captures") or []}, indent=1)[:-2]
-            + ',\n "annotations": ['
-        )
-        for place, each in enumerate(heapq.merge(sorted(older, key=start_of), ours(), key=start_of)):
-            file.write(("," if place else "") + "\n  " + json.dumps(each))
-        file.write("\n ]\n}\n")
-
 
 def draw_activity(table: Table, levels: Array, duration: int, length: int, devices: int, time: str) -> None:
-    """activity.png: the received `levels` over the `duration`, and each row as a line of `length` at its `time`."""
-    from matplotlib.figure import Figure  # slow to import, and not needed for a refusal
+    """Draw activity.png, with the received amplitude above and a horizontal line for each row of the table below.
+
+    Args:
+        table: The frames or active devices.
+        levels: The received power in consecutive blocks of time.
+        duration: The length of the recording.
+        length: The length of each line.
+        devices: The number of devices, N.
+        time: The column that gives the start of each line. If the table lacks it, all lines start at 0.
+    """
+    from matplotlib.figure import Figure  # slow to import, and not needed if the input is refused
 
     figure = Figure(figsize=(9, 5), layout="constrained")
     above, below = figure.subplots(2, sharex=True, height_ratios=[1, 4])
-    above.plot(
-        np.linspace(0, duration, len(levels), endpoint=False),
-        levels**0.5,
-        ".-" if len(levels) < 50 else "-",
-        color="0.3",
-        linewidth=0.6,
-    )
-    every = table.count // 20_000 + 1
-    above.set(
-        ylabel="rms of Y", title=f"{table.count:,} {table.name} found" + f"; one in {every} is drawn" * (every > 1)
-    )
+    stride = table.count // _MAX_DRAWN_ROWS + 1
+    title = f"{table.count:,} {table.name} found"
+    if stride > 1:
+        title += f"; one in {stride} is drawn"
+
+    block_starts = np.linspace(0, duration, len(levels), endpoint=False)
+    line_style = ".-" if len(levels) < _MAX_MARKED_LEVELS else "-"
+    above.plot(block_starts, levels**0.5, line_style, color="0.3", linewidth=0.6)
+    above.set(ylabel="rms of Y", title=title)
+
     for part in table.parts():
-        starts = part[time][::every] if time in part.dtype.names else np.zeros(len(part))  # type: ignore[operator]
-        below.hlines(part["device"][::every], starts, starts + length, linewidth=2, capstyle="projecting")
+        starts = part[time][::stride] if time in part.dtype.names else np.zeros(len(part))  # type: ignore[operator]
+        below.hlines(part["device"][::stride], starts, starts + length, linewidth=2, capstyle="projecting")
     below.set(xlabel="slot" if time == "slot" else "time", ylabel="device", xlim=(0, duration), ylim=(-1, devices))
     figure.savefig(table.draft / "activity.png", dpi=150)

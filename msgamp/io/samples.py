@@ -1,4 +1,8 @@
-"""Streams of samples: SigMF, and raw I/Q as GNU Radio and RTL-SDR write it. Each is (time, channels)."""
+"""Opening streams of samples: SigMF recordings, and raw I/Q files as GNU Radio and RTL-SDR write them.
+
+Either kind becomes one `Stored` array of the shape (time, channels). Sample formats are named as in SigMF: c or r for
+complex or real, then the type and the bits of one part, and then the byte order, as in ci16_le.
+"""
 
 from __future__ import annotations
 
@@ -9,12 +13,13 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from msgamp import checks
-from msgamp.io.stored import RefusedError, Stored, in_bytes
+from msgamp.io.stored import RefusedError, Stored, array_in_file
+from msgamp.problem import Array
 
 #: Other names of SigMF's datatypes, which serve as file endings too.
 FORMATS = {
@@ -25,82 +30,131 @@ FORMATS = {
     **dict.fromkeys(["cu8", "complex16u"], "cu8"),
     "cu16": "cu16_le",
 }
-_META, _DATA = ".sigmf-meta", ".sigmf-data"
-_MOST_META_BYTES = 1 << 28
+_META_SUFFIX = ".sigmf-meta"
+_DATA_SUFFIX = ".sigmf-data"
+_ARCHIVE_SUFFIXES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
+# At most 256 MiB of metadata are read into memory.
+_MAX_META_BYTES = 1 << 28
+_GIT_LFS_SIGNATURE = b"version https://git-lfs"
+# The format of a raw file is guessed from its first bytes: at most this many, and at least that many.
+_MAX_GUESS_BYTES = 1 << 16
+_MIN_GUESS_BYTES = 256
+
+
+class _SigmfContents(NamedTuple):
+    """The metadata of a SigMF recording, the open file of its samples, and that file's size in bytes."""
+
+    metadata: dict[str, Any]
+    file: IO[bytes]
+    size: int
 
 
 def _sample_type(datatype: str) -> np.dtype[Any]:
-    text = FORMATS.get(datatype.lower(), datatype.lower())
-    match = re.fullmatch(r"([cr])(f32|f64|[iu](?:8|16|32))(?:_([lb])e)?", text)
+    """Return the NumPy type of one sample. A complex sample is a record with the fields `real` and `imag`."""
+    sigmf_name = FORMATS.get(datatype.lower(), datatype.lower())
+    match = re.fullmatch(r"(?P<domain>[cr])(?P<part>f32|f64|[iu](?:8|16|32))(?:_(?P<order>[lb])e)?", sigmf_name)
     if not match:
         raise RefusedError(f"unknown sample format {datatype!r}: give one such as cf32, cs16, cu8 or ci16_be")
-    part = np.dtype(f"{'>' if match[3] == 'b' else '<'}{match[2][0]}{int(match[2][1:]) // 8}")
-    return np.dtype([("real", part), ("imag", part)]) if match[1] == "c" else part
+    byte_order = ">" if match["order"] == "b" else "<"
+    kind = match["part"][0]
+    bits = int(match["part"][1:])
+    part_type = np.dtype(f"{byte_order}{kind}{bits // 8}")
+    if match["domain"] == "r":
+        return part_type
+    return np.dtype([("real", part_type), ("imag", part_type)])
 
 
 def stream_of(name: str, file: IO[bytes], first: int, size: int, datatype: str, channels: int) -> Stored:
-    """The `size` bytes from `first` on. A last sample that a recorder did not finish is left out."""
+    """Describe the `size` bytes from byte `first` on as an array (time, channels). `name` is for messages.
+
+    An incomplete last sample, as an interrupted recorder leaves it, is ignored.
+    """
     dtype = _sample_type(datatype)
-    if size < dtype.itemsize * channels:
+    bytes_per_instant = dtype.itemsize * channels
+    if size < bytes_per_instant:
         raise RefusedError(f"{name} holds no samples")
-    return in_bytes("Y", file, first, (size // (dtype.itemsize * channels), channels), dtype)
+    return array_in_file("Y", file, first, (size // bytes_per_instant, channels), dtype)
 
 
 def raw_format(path: Path) -> tuple[str, bool] | None:
-    """The datatype of a raw file, and whether that is a guess from its content and not from its ending."""
-    if path.suffix[1:].lower() in FORMATS:
-        return FORMATS[path.suffix[1:].lower()], False
+    """Return the datatype of a raw file and whether it is a guess, or None if the datatype cannot be found.
+
+    The file's ending decides if it is one of `FORMATS`. Otherwise the datatype is guessed from the content.
+    """
+    ending = path.suffix[1:].lower()
+    if ending in FORMATS:
+        return FORMATS[ending], False
     with path.open("rb") as file:
-        data = np.frombuffer(file.read(1 << 16), np.uint8)
-    if len(data) < 256 or (data < 128).all():  # too short to tell, or text
+        data = np.frombuffer(file.read(_MAX_GUESS_BYTES), np.uint8)
+    is_ascii_text = (data < 128).all()
+    if len(data) < _MIN_GUESS_BYTES or is_ascii_text:
         return None
-    floats = data[: len(data) // 4 * 4].view("<f4")
-    if (
-        np.isfinite(floats).all()
-        and len(sizes := np.log2(abs(floats[floats != 0])))
-        and sizes.std() < 4
-        and abs(sizes).max() < 60
-    ):
+    if _looks_like_float32(data):
         return "cf32_le", True
-    is_centred = abs(data.mean() - 127.5) < 4 and np.mean(abs(data[1::2] - 127.5) < 64) > 0.7
-    return ("cu8", True) if is_centred else None
+    if _looks_like_uint8(data):
+        return "cu8", True
+    return None
+
+
+def _looks_like_float32(data: Array) -> bool:
+    """Return whether the bytes are finite floats of similar, moderate magnitude. The limits are empirical.
+
+    Other data have almost random exponents when they are read as floats.
+    """
+    floats = data[: len(data) // 4 * 4].view("<f4")
+    if not np.isfinite(floats).all():
+        return False
+    exponents = np.log2(abs(floats[floats != 0]))
+    return len(exponents) > 0 and exponents.std() < 4 and abs(exponents).max() < 60
+
+
+def _looks_like_uint8(data: Array) -> bool:
+    """Return whether the bytes cluster around the middle of their range, as RTL-SDR's do. The limits are empirical."""
+    middle = 127.5
+    fraction_near_middle = np.mean(abs(data[1::2] - middle) < 64)
+    return bool(abs(data.mean() - middle) < 4 and fraction_near_middle > 0.7)
 
 
 def is_sigmf(path: Path) -> bool:
-    named = path.name.lower().endswith((_META, _DATA, ".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip"))
-    return named or (not path.exists() and Path(f"{path}{_META}").exists())
+    """Return whether `path` names a SigMF recording: a file of its pair, the pair without a suffix, or an archive."""
+    if path.name.lower().endswith((_META_SUFFIX, _DATA_SUFFIX, *_ARCHIVE_SUFFIXES)):
+        return True
+    return not path.exists() and Path(f"{path}{_META_SUFFIX}").exists()
 
 
 @contextmanager
 def open_sigmf(path: Path) -> Iterator[tuple[Stored, dict[str, Any]]]:
-    """The samples and the metadata, from either file of a pair or from an archive."""
-    file: IO[bytes]
+    """Open a SigMF recording, and give its samples and its metadata. `path` is any that `is_sigmf` accepts."""
     with ExitStack() as stack:
-        stem = str(path)[: -len(_META)] if path.suffix.lower() in (_META, _DATA) else str(path)
-        if stem != str(path) or not path.exists():
-            if not Path(stem + _META).exists():
-                raise RefusedError(f"{stem}{_META} is missing; without it, give the samples' --format")
-            metadata = _metadata(stem + _META, stack.enter_context(Path(stem + _META).open("rb")))
-            dataset = Path(stem).with_name(Path(metadata["global"].get("core:dataset", stem + _DATA)).name)
-            if not dataset.is_file():
-                raise RefusedError(f"{dataset} is missing: it holds the samples that {stem}{_META} describes")
-            file, size = stack.enter_context(dataset.open("rb")), dataset.stat().st_size
+        if path.suffix.lower() in (_META_SUFFIX, _DATA_SUFFIX):
+            contents = _open_pair(str(path).removesuffix(path.suffix), stack)
+        elif not path.exists():
+            contents = _open_pair(str(path), stack)
         else:
-            metadata, file, size = _from_archive(path, stack)
-        if file.read(40).startswith(b"version https://git-lfs"):
-            raise RefusedError(f"the samples of {path} are only a Git LFS pointer: fetch them with git lfs pull")
-        about, captures = metadata["global"], metadata.get("captures") or [{}]
-        if any(capture.get("core:header_bytes") for capture in captures[1:]):
-            raise RefusedError(f"{path} has headers between its captures, which cannot be read")
-        first = int(captures[0].get("core:header_bytes", 0))
-        size -= first + int(about.get("core:trailing_bytes", 0))
-        channels = checks.whole("core:num_channels", about.get("core:num_channels", 1), low=1)
-        yield stream_of(str(path), file, first, size, str(about["core:datatype"]), channels), metadata
+            contents = _open_archive(path, stack)
+        yield _describe_samples(path, contents), contents.metadata
 
 
-def _metadata(name: str, file: IO[bytes]) -> dict[str, Any]:
+def _describe_samples(path: Path, contents: _SigmfContents) -> Stored:
+    """Describe the samples of a recording, without the header and the trailer that its metadata declare."""
+    if contents.file.read(len(_GIT_LFS_SIGNATURE)) == _GIT_LFS_SIGNATURE:
+        raise RefusedError(f"the samples of {path} are only a Git LFS pointer: fetch them with git lfs pull")
+    global_info = contents.metadata["global"]
+    captures = contents.metadata.get("captures") or [{}]
+    if any(capture.get("core:header_bytes") for capture in captures[1:]):
+        raise RefusedError(f"{path} has headers between its captures, which cannot be read")
+    header_bytes = int(captures[0].get("core:header_bytes", 0))
+    trailing_bytes = int(global_info.get("core:trailing_bytes", 0))
+    sample_bytes = contents.size - header_bytes - trailing_bytes
+    channels = checks.whole("core:num_channels", global_info.get("core:num_channels", 1), low=1)
+    datatype = str(global_info["core:datatype"])
+    return stream_of(str(path), contents.file, header_bytes, sample_bytes, datatype, channels)
+
+
+def _read_metadata(name: str, file: IO[bytes]) -> dict[str, Any]:
+    """Return the content of a .sigmf-meta file, which must at least give the datatype."""
     try:
-        metadata = json.loads(file.read(_MOST_META_BYTES))  # in any of Unicode's encodings
+        metadata = json.loads(file.read(_MAX_META_BYTES))  # in any of Unicode's encodings
     except UnicodeDecodeError:
         raise RefusedError(f"{name} is not UTF-8, as SigMF requires: save it so") from None
     except ValueError as error:
@@ -110,16 +164,38 @@ def _metadata(name: str, file: IO[bytes]) -> dict[str, Any]:
     return metadata
 
 
-def _from_archive(path: Path, stack: ExitStack) -> tuple[dict[str, Any], IO[bytes], int]:
-    """Nothing is unpacked to the disk."""
-    opener: Any
+def _open_pair(stem: str, stack: ExitStack) -> _SigmfContents:
+    """Open STEM.sigmf-meta and the file of samples beside it. `stack` closes them."""
+    meta_name = stem + _META_SUFFIX
+    if not Path(meta_name).exists():
+        raise RefusedError(f"{meta_name} is missing; without it, give the samples' --format")
+    meta_file = stack.enter_context(Path(meta_name).open("rb"))  # noqa: SIM115
+    metadata = _read_metadata(meta_name, meta_file)
+    data_name = metadata["global"].get("core:dataset", stem + _DATA_SUFFIX)
+    data_path = Path(stem).with_name(Path(data_name).name)
+    if not data_path.is_file():
+        raise RefusedError(f"{data_path} is missing: it holds the samples that {meta_name} describes")
+    data_file = stack.enter_context(data_path.open("rb"))
+    return _SigmfContents(metadata, data_file, data_path.stat().st_size)
+
+
+def _open_archive(path: Path, stack: ExitStack) -> _SigmfContents:
+    """Open the only recording in a zip or tar archive, without unpacking it to the disk. `stack` closes it."""
+    open_member: Any
     if zipfile.is_zipfile(path) and path.suffix.lower() == ".zip":
-        zipped = stack.enter_context(zipfile.ZipFile(path))
-        sizes, opener = {each.filename: each.file_size for each in zipped.infolist()}, zipped.open
+        zip_archive = stack.enter_context(zipfile.ZipFile(path))
+        sizes = {member.filename: member.file_size for member in zip_archive.infolist()}
+        open_member = zip_archive.open
     else:
-        packed = stack.enter_context(tarfile.open(path))  # noqa: SIM115
-        sizes, opener = {each.name: each.size for each in packed if each.isfile()}, packed.extractfile
-    names = [name for name in sizes if name.endswith(_META) and not Path(name).name.startswith("._")]
-    if len(names) != 1 or (data := names[0].removesuffix(_META) + _DATA) not in sizes:
-        raise RefusedError(f"{path} must hold one recording, and has {', '.join(sizes) or 'nothing'}: unpack it")
-    return _metadata(names[0], opener(names[0])), opener(data), sizes[data]
+        tar_archive = stack.enter_context(tarfile.open(path))  # noqa: SIM115
+        sizes = {member.name: member.size for member in tar_archive if member.isfile()}
+        open_member = tar_archive.extractfile
+    # macOS adds a companion named ._NAME for each file.
+    meta_names = [name for name in sizes if name.endswith(_META_SUFFIX) and not Path(name).name.startswith("._")]
+    if len(meta_names) == 1:
+        meta_name = meta_names[0]
+        data_name = meta_name.removesuffix(_META_SUFFIX) + _DATA_SUFFIX
+        if data_name in sizes:
+            metadata = _read_metadata(meta_name, open_member(meta_name))
+            return _SigmfContents(metadata, open_member(data_name), sizes[data_name])
+    raise RefusedError(f"{path} must hold one recording, and has {', '.join(sizes) or 'nothing'}: unpack it")

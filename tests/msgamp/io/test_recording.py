@@ -86,6 +86,7 @@ def test_a_real_recording_in_integers(tmp_path):
 
 def test_a_fit_that_cannot_be_right_is_pointed_out(tmp_path, capsys):
     assert process(tmp_path, CLEAN) == 0
+    assert frames_in(tmp_path / "out") == TRUTH.frames.tolist()
     assert not capsys.readouterr().err
     assert process(tmp_path, {"Y": Y, "Phi": PHI.conj()}) == 0
     assert "conjugated" in capsys.readouterr().err
@@ -121,7 +122,16 @@ def test_bad_content_is_named(tmp_path, capsys, changes, cause):
 
 
 def test_a_flag_settles_ambiguous_axes(tmp_path):
-    assert process(tmp_path, {**CLEAN, "Y": Y[:, :32]}, "--y-axes", "ltm") == 0
+    # With as many intervals as L, the shape cannot tell the two axes apart. Only frames at `first` are whole.
+    first = 15
+    square = Y[:, first : first + 32]
+    senders = [device for device, start in TRUTH.frames.tolist() if start == first]
+    assert senders
+    for order, y in (("ltm", square), ("tlm", square.transpose(1, 0, 2))):
+        assert process(tmp_path, {**CLEAN, "Y": y}, "--y-axes", order) == 0
+        assert frames_in(tmp_path / "out") == [[device, 0] for device in senders]
+        channels = np.load(tmp_path / "out" / "channels.npz")["channels"]
+        assert channels == pytest.approx(TRUTH.channels[senders, first : first + 32], abs=0.3)
 
 
 @pytest.mark.parametrize("saver", SAVERS)
