@@ -11,16 +11,20 @@ from typing import Any
 
 from msgamp import checks
 
+# As in a shell, the status after a signal is 128 plus its number.
+_INTERRUPTED_STATUS = 130  # SIGINT
+_BROKEN_PIPE_STATUS = 141  # SIGPIPE
+
 
 class ConfigError(ValueError):
-    """The request is wrong, and nothing was started. Exit status 2."""
+    """The request is wrong, and nothing was started. A command exits with status 2."""
 
 
 class CampaignError(RuntimeError):
-    """Something failed along the way; finished work is kept. Exit status 1.
+    """Something failed along the way, and finished work is kept. A command exits with status 1.
 
     Attributes:
-        results: From `run_campaign`, the DataFrame of what there is.
+        results: If `run_campaign` raised the error, the DataFrame of the results so far.
     """
 
     results: Any = None
@@ -28,7 +32,7 @@ class CampaignError(RuntimeError):
 
 @contextmanager
 def refusing(where: object = "") -> Iterator[None]:
-    """Turn a ValueError into a `ConfigError`, with the file or key `where` it arose."""
+    """Turn a ValueError within the context into a `ConfigError`. `where` names the file or key that caused it."""
     try:
         yield
     except ValueError as error:
@@ -36,22 +40,23 @@ def refusing(where: object = "") -> Iterator[None]:
 
 
 def chosen(kind: str, value: object, known: Iterable[str]) -> str:
-    """The member of `known` that `value` spells, or a `ConfigError`."""
+    """Return the member of `known` that `value` spells, or raise a `ConfigError`."""
     with refusing():
         return checks.choice(kind, value, known)
 
 
 def exit_status(command: Callable[[], int | None]) -> int:
-    """Run a command, and turn the errors that users can mend into a message and an exit status."""
+    """Run a command and return its exit status. An error that users can fix is printed without a traceback."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # not every terminal has "±"
     try:
         return command() or 0
     except KeyboardInterrupt:
-        return 130
+        return _INTERRUPTED_STATUS
     except BrokenPipeError:  # as under `| head`
+        # Python flushes the output at exit, which would raise again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        return _BROKEN_PIPE_STATUS
     except (ConfigError, CampaignError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2 if isinstance(error, ConfigError) else 1

@@ -1,23 +1,25 @@
-"""Text and YAML as people save them, within limits."""
+"""Reading users' text and YAML files, in any common encoding and with limits on their size."""
 
 from __future__ import annotations
 
 import codecs
 import re
 import sys
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
 
 from campaigns._errors import ConfigError
 
-MOST_BYTES = 1 << 20
+# No configuration needs more. A few nested YAML aliases could otherwise fill the memory.
+MOST_BYTES = 2**20
 MOST_DEPTH = 16
 MOST_VALUES = 50_000
 
-# The keys whose values are names. YAML would make 1.1 of 1.10, 20250310 of 2025_03_10, and false of no.
-_NAMES = {
+# The keys whose values are names. YAML would read 1.10 as 1.1, 2025_03_10 as 20250310, and no as false.
+_NAME_KEYS = {
     "campaign",
     "label",
     "defaults",
@@ -31,7 +33,11 @@ _NAMES = {
     "name",
     "caption",
 }
-_MARKS = (
+# Text that YAML 1.1 would misread as a number: 1:10 (base 60), 010 (octal), 30 digits or more, and 1.000 (thousands).
+_MISREAD_NUMBER = re.compile(r":|^[-+]?0\d|\d{30}|^[1-9]\d{0,2}\.\d{3}$")
+_TEXT_TAG = "tag:yaml.org,2002:str"
+# The little-endian mark of UTF-32 starts with that of UTF-16, so it comes first.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -40,95 +46,150 @@ _MARKS = (
 
 
 def read_text(path: Path) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32 or else cp1252, with plain line ends."""
+    """Return the text of a file in UTF-8, UTF-16, UTF-32 or else cp1252, with Unix line ends."""
     try:
         with path.open("rb") as file:
             data = file.read(MOST_BYTES + 1)
     except OSError as error:
         raise ConfigError(f"cannot read {path}: {error.strerror}") from None
     if len(data) > MOST_BYTES:
-        raise ConfigError(f"{path} is larger than the limit of {MOST_BYTES >> 20} MiB")
-    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
-    if not encodings and 0 in data[:2]:  # UTF-16 without its mark
-        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
+        raise ConfigError(f"{path} is larger than the limit of {MOST_BYTES // 2**20} MiB")
+    for encoding in _possible_encodings(data):
         try:
-            text = re.sub(r"\r+\n?", "\n", data.decode(encoding)).lstrip("\ufeff").rstrip("\x00\x1a")
+            text = data.decode(encoding)
         except UnicodeDecodeError:
             continue
-        # Other code pages decode as cp1252 too. In a comment that does no harm.
-        if encoding == "cp1252" and (guess := re.search(r"(?m)^[^#\n]*[^\x00-\x7f].*", text)):
-            print(f"{path} is not UTF-8, and was read as cp1252: {guess[0].strip()[:60]}", file=sys.stderr)
+        text = re.sub(r"\r+\n?", "\n", text)
+        text = text.lstrip("\ufeff")  # the byte order mark
+        text = text.rstrip("\x00\x1a")  # padding, and the end-of-file mark of DOS
+        if encoding == "cp1252":
+            # Other code pages decode as cp1252 too, but to wrong characters. That is harmless only in a comment.
+            non_ascii_line = re.search(r"(?m)^[^#\n]*[^\x00-\x7f].*", text)
+            if non_ascii_line:
+                excerpt = non_ascii_line[0].strip()[:60]
+                print(f"{path} is not UTF-8, and was read as cp1252: {excerpt}", file=sys.stderr)
         return text
     raise ConfigError(f"{path} is not text in a known encoding: save it as UTF-8")
 
 
+def _possible_encodings(data: bytes) -> list[str]:
+    """Return the encodings to try for `data`, in order."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if data.startswith(mark):
+            return [encoding]
+    if 0 in data[:2]:  # UTF-16 without its mark
+        return ["utf-16-be" if data[0] == 0 else "utf-16-le"]
+    return ["utf-8", "cp1252"]
+
+
 class _Loader(yaml.SafeLoader):
-    """Refuses repeated keys, and leaves alone what YAML 1.1 would misread: names, dates, 010, 1:10 and 1.000."""
+    """A loader that refuses repeated keys, and keeps names, dates and ambiguous numbers as text."""
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         seen = set()
         for key, value in node.value:
-            if not isinstance(key, yaml.ScalarNode) or key.value in seen:
-                problem = f"{key.value} is given twice" if isinstance(key, yaml.ScalarNode) else "a key must be a name"
-                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+            if not isinstance(key, yaml.ScalarNode):
+                raise yaml.MarkedYAMLError(problem="a key must be a name", problem_mark=key.start_mark)
+            if key.value in seen:
+                raise yaml.MarkedYAMLError(problem=f"{key.value} is given twice", problem_mark=key.start_mark)
             seen.add(key.value)
-            if re.split(r"[./ +]", key.value)[-1] in _NAMES:
+            last_word = re.split(r"[./ +]", key.value)[-1]  # such as `algo` in `override /algo`
+            if last_word in _NAME_KEYS:
                 _keep_text(value)
         return super().construct_mapping(node, deep)
 
     def resolve(self, kind: Any, value: Any, implicit: Any) -> Any:
         tag = super().resolve(kind, value, implicit)
-        misread = tag.endswith((":int", ":float")) and re.search(r":|^[-+]?0\d|\d{30}|^[1-9]\d{0,2}\.\d{3}$", value)
-        return "tag:yaml.org,2002:str" if misread or tag.endswith(":timestamp") else tag
+        if tag.endswith(":timestamp"):
+            return _TEXT_TAG
+        if tag.endswith((":int", ":float")) and _MISREAD_NUMBER.search(value):
+            return _TEXT_TAG
+        return tag
 
 
 def _keep_text(node: Any) -> None:
-    for each in node.value if isinstance(node, yaml.SequenceNode) else [node]:
-        if each.tag.endswith((":int", ":float", ":bool")):
-            each.tag = "tag:yaml.org,2002:str"
+    """Mark a scalar, or each scalar of a list, as text instead of a number or a truth value."""
+    items = node.value if isinstance(node, yaml.SequenceNode) else [node]
+    for item in items:
+        if item.tag.endswith((":int", ":float", ":bool")):
+            item.tag = _TEXT_TAG
+
+
+class _Size(NamedTuple):
+    """The number of values in a YAML node, including itself, and its levels of nesting."""
+
+    values: int
+    depth: int
+
+
+@dataclass
+class _OpenCollection:
+    """A list or mapping whose end the parser has not reached yet."""
+
+    anchor: str | None
+    values_before: int
+    deepest_child: int = 0
 
 
 def _check_size(text: str, path: Path) -> None:
-    """Measure the document from its events, aliases as if expanded, before anything is built from it."""
-    anchors: dict[str, tuple[int, int]] = {}  # values and depth
-    open_nodes: list[tuple[str | None, int]] = []
-    deepest, values = [0], 0
+    """Refuse a document that would be too large or too deep with its aliases expanded, without building it."""
+    anchored: dict[str | None, _Size] = {}
+    stack = [_OpenCollection(anchor=None, values_before=0)]  # the first entry stands for the whole file
+    values = 0
     for event in yaml.parse(text, _Loader):
+        child_depth = 0
         if isinstance(event, yaml.CollectionStartEvent):
-            open_nodes.append((event.anchor, values))
-            deepest.append(0)
+            stack.append(_OpenCollection(event.anchor, values_before=values))
             values += 1
         elif isinstance(event, yaml.CollectionEndEvent):
-            (anchor, before), depth = open_nodes.pop(), deepest.pop() + 1
-            anchors[anchor or ""] = (values - before, depth)
-            deepest[-1] = max(deepest[-1], depth)
+            closed = stack.pop()
+            child_depth = closed.deepest_child + 1
+            anchored[closed.anchor] = _Size(values - closed.values_before, child_depth)
         elif isinstance(event, yaml.AliasEvent):
-            inside_itself = any(anchor == event.anchor for anchor, _ in open_nodes)
-            size, depth = (1, MOST_DEPTH) if inside_itself else anchors.get(event.anchor or "", (1, 0))
-            values, deepest[-1] = values + size, max(deepest[-1], depth)
+            if any(collection.anchor == event.anchor for collection in stack):  # it contains itself
+                size = _Size(values=1, depth=MOST_DEPTH)
+            else:
+                size = anchored.get(event.anchor, _Size(values=1, depth=0))
+            values += size.values
+            child_depth = size.depth
         elif isinstance(event, yaml.ScalarEvent):
             values += 1
-        if len(open_nodes) + deepest[-1] > MOST_DEPTH:
+        innermost = stack[-1]
+        innermost.deepest_child = max(innermost.deepest_child, child_depth)
+        open_levels = len(stack) - 1
+        if open_levels + innermost.deepest_child > MOST_DEPTH:
             raise ConfigError(f"{path} is nested deeper than the limit of {MOST_DEPTH} levels")
         if values > MOST_VALUES:
             raise ConfigError(f"{path} holds more than the limit of {MOST_VALUES:,} values")
 
 
+def _explain(error: yaml.MarkedYAMLError, path: Path) -> str:
+    """Return the message for a syntax error, with its line and with advice for common mistakes."""
+    location = str(path)
+    if error.problem_mark:
+        location += f", line {error.problem_mark.line + 1}"
+    problem = str(error.problem)
+    if "'\\t'" in problem:
+        problem = "indent with spaces, not tabs"
+    elif "escape" in problem:
+        problem += "; put text with a backslash in single quotes"
+    return f"{location}: {problem}"
+
+
 def read_yaml(path: Path) -> dict[str, Any]:
-    """The mapping in a YAML file."""
-    text = read_text(path).replace("\xa0", " ")  # pasted from a web page
-    text = re.sub(r"(?m)[ \t]+$|(?<=:)\t+|\t+(?=#)", lambda match: " ", text)  # tabs that are not indentation
+    """Return the mapping in a YAML file."""
+    text = read_text(path).replace("\xa0", " ")  # text from a web page has non-breaking spaces
+    text = re.sub(r"(?m)[ \t]+$|(?<=:)\t+|\t+(?=#)", " ", text)  # tabs that are not indentation
     try:
         _check_size(text, path)
         documents = [document for document in yaml.load_all(text, _Loader) if document is not None]
+    except ConfigError:
+        raise
     except yaml.MarkedYAMLError as error:
-        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        problem = "indent with spaces, not tabs" if "'\\t'" in str(error.problem) else error.problem
-        advice = "; put text with a backslash in single quotes" * ("escape" in str(problem))
-        raise ConfigError(f"{path}{line}: {problem}{advice}") from None
+        raise ConfigError(_explain(error, path)) from None
     except (yaml.YAMLError, ValueError) as error:
-        raise ConfigError(str(error) if isinstance(error, ConfigError) else f"{path}: {error}".split("\n")[0]) from None
+        first_line = f"{path}: {error}".split("\n")[0]
+        raise ConfigError(first_line) from None
     if not documents:
         raise ConfigError(f"{path} is empty")
     if len(documents) > 1 or not isinstance(documents[0], dict):

@@ -7,6 +7,7 @@ import shlex
 import sys
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
@@ -36,6 +37,8 @@ On a cluster: python -m campaigns.slurm --help"""
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that raises `ConfigError` instead of exiting."""
+
     def error(self, message: str) -> NoReturn:
         raise ConfigError(f"{message} (keys take no dashes: snr=4; see --help)")
 
@@ -61,41 +64,62 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _help(parser: argparse.ArgumentParser, catalogue: Catalogue) -> str:
-    defaults = DEFAULTS | {"algo": Scenario.usual_algo}
-
-    def line(key: str, text: str) -> str:
-        value = "null" if defaults[key] is None else str(defaults[key]).replace(" ", "").lower().removesuffix(".0")
-        return f"  {f'{key}={value}':27} {text}"
-
+    """Return the text of --help: the flags, every key with its default, and examples."""
     lines = [parser.format_help(), "choices:"]
-    lines += [line(group, ", ".join(catalogue.names(group))) for group in (*PARTS, *PRESETS)]
-    lines += [line("metrics", ", ".join(catalogue.names("metric")))]
+    for group in (*PARTS, *PRESETS):
+        lines.append(_help_line(group, ", ".join(catalogue.names(group))))
+    lines.append(_help_line("metrics", ", ".join(catalogue.names("metric"))))
     for title, section in SECTIONS.items():
-        lines += ["", f"{title}:", *(line(name, key.help) for name, key in section.items())]
-    return "\n".join([*lines, "", _EXAMPLES])
+        lines += ["", f"{title}:"]
+        lines += [_help_line(name, key.help) for name, key in section.items()]
+    lines += ["", _EXAMPLES]
+    return "\n".join(lines)
+
+
+def _help_line(key: str, description: str) -> str:
+    """Return the line of --help for one key. Its default is written as a user would type it."""
+    default = Scenario.usual_algo if key == "algo" else DEFAULTS[key]
+    value = "null" if default is None else str(default).replace(" ", "").lower().removesuffix(".0")
+    assignment = f"{key}={value}"
+    return f"  {assignment:27} {description}"
 
 
 def _print_config(catalogue: Catalogue, overrides: Sequence[str]) -> None:
-    """Each key with its value, or with the list of its values."""
-    values: dict[str, dict[str, object]] = {}
+    """Print each key as YAML, with its value or with the list of its swept values."""
+    distinct: dict[str, dict[str, object]] = {}  # each key's values by their repr, because lists cannot be hashed
     for point in points(catalogue, split_overrides(overrides)):
-        for key, value in point.items():
-            values.setdefault(key, {})[repr(value)] = value
-    # The scenario's values are all here. A key that a rival replaces would contradict it.
-    replaced = [rival for name, key in KEYS.items() if "None" not in values[name] for rival in key.excludes]
-    values = {key: seen for key, seen in values.items() if key not in (*PRESETS, *replaced)}
-    merged = {key: list(seen.values()) if len(seen) > 1 else next(iter(seen.values())) for key, seen in values.items()}
-    if len(values.get("rho", ())) > 1:  # as a list, two values would read as one range
-        merged["rho"] = ",".join(str(value).replace(" ", "") for value in values["rho"].values())
-    print(yaml.safe_dump(merged, sort_keys=False, default_flow_style=None), end="")
+        for name, value in point.items():
+            distinct.setdefault(name, {})[repr(value)] = value
+
+    # The values that a preset sets are printed instead of its name. Keys that exclude each other cannot both appear.
+    omitted = set(PRESETS)
+    for name, key in KEYS.items():
+        is_always_set = repr(None) not in distinct[name]
+        if is_always_set:
+            omitted.update(key.excludes)
+
+    config: dict[str, object] = {}
+    for name, by_repr in distinct.items():
+        if name in omitted:
+            continue
+        values = list(by_repr.values())
+        if len(values) == 1:
+            config[name] = values[0]
+        elif name == "rho":  # a list of two values would be read as one range
+            config[name] = ",".join(str(value).replace(" ", "") for value in values)
+        else:
+            config[name] = values
+    print(yaml.safe_dump(config, sort_keys=False, default_flow_style=None), end="")
 
 
 def _report(plan: Plan, ending: Ending) -> int:
-    """Print the results, and what to do next; return the exit status."""
+    """Print the results and what to do next, and return the exit status."""
     from campaigns._screen import tell_failures, tell_results
 
     records = ending.records
-    with suppress(OSError) if ending.signal else nullcontext():  # after a hangup there is no terminal
+    # After a hangup there is no terminal to print to.
+    printing = suppress(OSError) if ending.signal else nullcontext()
+    with printing:
         if plan.shard:
             tell_failures(records)
         else:
@@ -106,7 +130,8 @@ def _report(plan: Plan, ending: Ending) -> int:
         raise CampaignError(f"{ending.error}. Finished batches are kept; the same command resumes.")
     if ending.signal:
         return 128 + ending.signal
-    if failed := [record for record in records if record.error]:
+    failed = [record for record in records if record.error]
+    if failed:
         raise CampaignError(f"{len(failed)} of {len(records)} cells failed")
     if plan.shard:
         state = "is done" if all(record.status == "finished" for record in records) else "has used its time budget"
@@ -117,27 +142,28 @@ def _report(plan: Plan, ending: Ending) -> int:
 
 
 def _arguments(parser: argparse.ArgumentParser, argv: Sequence[str]) -> argparse.Namespace:
-    # A bare --cfg must not take the override after it for its value.
-    words = [
-        "--cfg=job" if a in ("--cfg", "-c") and "=" in b else a for a, b in zip(argv, [*argv[1:], ""], strict=False)
-    ]
+    """Return the parsed command line, in which flags and overrides may come in any order."""
+    words = list(argv)
+    for index, (word, following) in enumerate(pairwise(argv)):
+        if word in ("--cfg", "-c") and "=" in following:  # a bare --cfg must not take an override for its value
+            words[index] = "--cfg=job"
     arguments = parser.parse_intermixed_args(words)
     arguments.config_dir = [Path(folder).expanduser() for folder in arguments.config_dir]
     return arguments
 
 
 def plan_of(argv: Sequence[str], *, for_this_machine: bool = True) -> Plan:
-    """The checked plan of a command line."""
+    """Return the plan that a command line describes, or raise `ConfigError` if it is wrong."""
     from campaigns._config.plan import make_plan
 
     arguments = _arguments(_parser(), argv)
-    return make_plan(
-        split_overrides(arguments.overrides), arguments.config_dir, arguments.config_name, for_this_machine
-    )
+    overrides = split_overrides(arguments.overrides)
+    return make_plan(overrides, arguments.config_dir, arguments.config_name, for_this_machine)
 
 
 def _run(argv: Sequence[str]) -> int:
-    arguments = _arguments(parser := _parser(), argv)
+    parser = _parser()
+    arguments = _arguments(parser, argv)
     folders = arguments.config_dir
     if arguments.help:
         print(_help(parser, Catalogue(folders)))
@@ -154,10 +180,12 @@ def _run(argv: Sequence[str]) -> int:
     from campaigns._execution.campaign import execute
     from campaigns._terminal.console import Console
 
-    return _report(plan, execute(plan, Console()))
+    ending = execute(plan, Console())
+    return _report(plan, ending)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with the arguments `argv`, by default those of this process, and return its exit status."""
     return exit_status(lambda: _run(sys.argv[1:] if argv is None else argv))
 
 

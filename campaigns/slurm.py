@@ -9,6 +9,7 @@ import subprocess
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from campaigns._errors import CampaignError, ConfigError, exit_status
 from campaigns.run import plan_of
@@ -26,7 +27,9 @@ At its time limit a job requeues itself, and goes on.
 examples:
   python -m campaigns.slurm --nodes=4 --cpus-per-task=16 --time=8:00:00 -p compute experiment=paper
   python -m campaigns.slurm --array=100 --time=1:00:00 --account=mine snr=0:2:10 trials=1e6"""
-_RUN_FLAGS, _RUN_OPTIONS = ("-m", "--multirun"), ("--config-dir", "-cd", "--config-name", "-cn")
+# The options of campaigns.run, without and with a value.
+_RUN_FLAGS = ("-m", "--multirun")
+_RUN_OPTIONS = ("--config-dir", "-cd", "--config-name", "-cn")
 # The options of sbatch whose value may have the form name=value, as in `--export X=1`.
 _TAKING_ASSIGNMENTS = (
     "--acctg-freq",
@@ -41,21 +44,38 @@ _TAKING_ASSIGNMENTS = (
     "--network",
     "--tres-per-task",
 )
-# The user's own come after these, and so override them. The signal leaves time to store what there is.
+# The user's options come after these, and so override them. The signal leaves a minute to store finished batches.
 _DEFAULTS = ("--requeue", "--signal=B:USR1@60", "--open-mode=append", "--export=ALL")
 
 
+class _JobArray(NamedTuple):
+    """The value of --array.
+
+    Attributes:
+        shards: The number of jobs, each of which computes one shard.
+        throttle: Slurm's limit on the jobs that run at once, such as "%20", or "" for no limit.
+    """
+
+    shards: int
+    throttle: str
+
+
 def _split(argv: Sequence[str]) -> tuple[list[str], list[str]]:
-    """The words that are for sbatch, and those for campaigns.run."""
-    for_sbatch: list[str] = []
-    for_run: list[str] = []
-    for previous, word in zip(["", *argv], argv, strict=False):
-        (for_sbatch if _is_for_sbatch(word, previous) else for_run).append(word)
+    """Return the words that are for sbatch, and those that are for campaigns.run."""
+    for_sbatch = []
+    for_run = []
+    previous = ""
+    for word in argv:
+        if _is_for_sbatch(word, previous):
+            for_sbatch.append(word)
+        else:
+            for_run.append(word)
+        previous = word
     return for_sbatch, for_run
 
 
 def _is_for_sbatch(word: str, previous: str) -> bool:
-    """Whether `word` is an option of sbatch, or the value of the `previous` one."""
+    """Return whether `word` is an option of sbatch, or the value of such an option in the `previous` word."""
     name, equals, _ = word.partition("=")
     if previous in _RUN_OPTIONS or name in (*_RUN_FLAGS, *_RUN_OPTIONS):
         return False
@@ -66,20 +86,27 @@ def _is_for_sbatch(word: str, previous: str) -> bool:
     return previous.startswith("-") and "=" not in previous and previous not in _RUN_FLAGS
 
 
-def _array(options: list[str]) -> tuple[list[str], int, str]:
-    """The other options, the number of shards or 0, and the limit on those that run at once."""
-    for place, word in enumerate(options):
-        if match := re.fullmatch(r"(?:--array=?|-a)(.*)", word):
-            value = match[1] or "".join(options[place + 1 : place + 2])
-            if not (size := re.fullmatch(r"(?:1-)?([1-9]\d*)(%\d+)?", value)):
-                raise ConfigError(f"--array takes the number of shards, such as 100 or 100%20, not {value!r}")
-            return options[:place] + options[place + (1 if match[1] else 2) :], int(size[1]), size[2] or ""
-    return options, 0, ""
+def _extract_array(options: list[str]) -> tuple[list[str], _JobArray | None]:
+    """Return sbatch's options without --array, and the value of --array if it is given."""
+    for index, word in enumerate(options):
+        option = re.fullmatch(r"(?:--array=?|-a)(.*)", word)
+        if not option:
+            continue
+        value = option[1]
+        following = options[index + 1 :]
+        if not value and following:
+            value = following.pop(0)
+        size = re.fullmatch(r"(?:1-)?(?P<shards>[1-9]\d*)(?P<throttle>%\d+)?", value)
+        if not size:
+            raise ConfigError(f"--array takes the number of shards, such as 100 or 100%20, not {value!r}")
+        return options[:index] + following, _JobArray(int(size["shards"]), size["throttle"] or "")
+    return options, None
 
 
-def _sbatch(options: Sequence[str], words: Sequence[str], dry_run: bool) -> str:
-    """Submit a job that runs Python with `words`, and return its id."""
-    script = f"#!/bin/sh\nexec {shlex.join([sys.executable, '-u', '-m', *words])}\n"
+def _sbatch(options: Sequence[str], job_words: Sequence[str], dry_run: bool) -> str:
+    """Submit a job that runs `campaigns._slurm.job` with the arguments `job_words`, and return its id."""
+    job_command = [sys.executable, "-u", "-m", "campaigns._slurm.job", *job_words]
+    script = f"#!/bin/sh\nexec {shlex.join(job_command)}\n"
     command = ["sbatch", "--parsable", *options]
     if dry_run:
         print(f"{shlex.join(command)} <<'END'\n{script}END")
@@ -88,16 +115,20 @@ def _sbatch(options: Sequence[str], words: Sequence[str], dry_run: bool) -> str:
     if done.returncode:
         raise CampaignError(f"Slurm refused the job: {done.stderr.strip()}")
     sys.stderr.write(done.stderr)
-    return (done.stdout.split() or ["?"])[-1].partition(";")[0]
+    output = done.stdout.split()
+    if not output:
+        return "?"
+    job_id, _, _ = output[-1].partition(";")  # the name of the cluster may follow
+    return job_id
 
 
 def _submit(argv: Sequence[str]) -> None:
-    if not argv or {"-h", "--help"} & set(argv):
+    if not argv or "-h" in argv or "--help" in argv:
         print(_HELP)
         return
     dry_run = "--dry-run" in argv
     options, words = _split([word for word in argv if word != "--dry-run"])
-    options, shards, limit = _array(options)
+    options, array = _extract_array(options)
     plan = plan_of(words, for_this_machine=False)  # a mistake shows now, and not after hours in the queue
     if plan.shard or any(word.startswith("ray.address=") for word in words):
         raise ConfigError("the job sets shard and ray.address itself; --array=N makes shards")
@@ -107,19 +138,21 @@ def _submit(argv: Sequence[str]) -> None:
     if not dry_run:
         logs.mkdir(parents=True, exist_ok=True)
 
-    def usual(log: str) -> list[str]:
-        return [f"--job-name={plan.campaign}", f"--output={str(logs).replace('%', '%%')}/{log}.log", *_DEFAULTS]
+    def default_options(log_name: str) -> list[str]:
+        folder = str(logs).replace("%", "%%")  # Slurm expands % in the name of a log
+        return [f"--job-name={plan.campaign}", f"--output={folder}/{log_name}.log", *_DEFAULTS]
 
-    if shards:
-        array = [*usual("%A-shard-%a"), *options, f"--array=1-{shards}{limit}"]
-        job = _sbatch(array, ["campaigns._slurm.job", f"shards={shards}", *words], dry_run)
-        after = [*usual("%j-merge"), *options, f"--dependency=afterany:{job}"]
-        merge = _sbatch(after, ["campaigns._slurm.job", "merge", plan.campaign], dry_run)
-        submitted = f"job {job} with {shards} shards, and job {merge} to merge them"
+    if array is not None:
+        shard_options = [*default_options("%A-shard-%a"), *options, f"--array=1-{array.shards}{array.throttle}"]
+        job_id = _sbatch(shard_options, [f"shards={array.shards}", *words], dry_run)
+        merge_options = [*default_options("%j-merge"), *options, f"--dependency=afterany:{job_id}"]
+        merge_id = _sbatch(merge_options, ["merge", plan.campaign], dry_run)
+        submitted = f"job {job_id} with {array.shards} shards, and job {merge_id} to merge them"
     else:
         # Without --no-kill, one lost node would end the whole job.
-        job = _sbatch([*usual("%j"), "--no-kill", *options], ["campaigns._slurm.job", "ray", *words], dry_run)
-        submitted = f"job {job}"
+        ray_options = [*default_options("%j"), "--no-kill", *options]
+        job_id = _sbatch(ray_options, ["ray", *words], dry_run)
+        submitted = f"job {job_id}"
     if not dry_run:
         name = shlex.quote(plan.campaign)
         print(f"Submitted {submitted}.\nLogs:    {logs}\nStatus:  python -m campaigns.status {name}")
@@ -127,6 +160,7 @@ def _submit(argv: Sequence[str]) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with the arguments `argv`, by default those of this process, and return its exit status."""
     return exit_status(lambda: _submit(sys.argv[1:] if argv is None else argv))
 
 

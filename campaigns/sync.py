@@ -12,28 +12,35 @@ from campaigns._storage.store import Store
 from campaigns.tracking import shown, talking_to, tracking_uri
 from campaigns.tracking._mirror import Mirror
 
+# This keeps the error message short when many cells fail for different reasons.
+_MAX_CAUSES_SHOWN = 3
+
 
 def _sync(campaign: str, restore: bool) -> None:
-    store, uri = Store.existing(campaign), tracking_uri()
+    store = Store.existing(campaign)
+    uri = tracking_uri()
     mirror = Mirror(store, uri, print, wanted=None if restore else (), check_tables=True)
     with store.locked(), talking_to(uri, "log to"):
         store.mark_abandoned(store.records(lambda message: None))
         mirror.update(thorough=True)
     if mirror.faults:
-        causes = "; ".join(list(dict.fromkeys(mirror.faults.values()))[:3])
+        distinct_causes = list(dict.fromkeys(mirror.faults.values()))
+        causes = "; ".join(distinct_causes[:_MAX_CAUSES_SHOWN])
         raise CampaignError(
             f"{len(mirror.faults)} cells could not be logged: {causes}. "
             "If files are damaged or missing, run the campaign again to compute them."
         )
-    agreed = f"MLflow at {shown(uri)} is up to date with {store.folder}"
+    up_to_date = f"MLflow at {shown(uri)} is up to date with {store.folder}"
     if not mirror.deleted:
-        print(f"{agreed}.")
+        print(f"{up_to_date}.")
         return
-    print(f"{agreed}, but for the runs that were deleted there: {'; '.join(sorted(mirror.deleted))}")
+    deleted = "; ".join(sorted(mirror.deleted))
+    print(f"{up_to_date}, but for the runs that were deleted there: {deleted}")
     print(f"--restore brings them back, and python -m campaigns.manage drop {shlex.quote(campaign)} … removes cells.")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with the arguments `argv`, by default those of this process, and return its exit status."""
     parser = argparse.ArgumentParser(
         prog="python -m campaigns.sync", description="Log a stored campaign to MLflow, computing nothing."
     )

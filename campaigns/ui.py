@@ -27,19 +27,29 @@ from campaigns.tracking._locking import connect
 from campaigns.tracking._sqlite import sqlite_uri
 from msgamp import checks, host
 
+# The end of the server's log, which shows why it did not start.
+_LOG_TAIL_CHARACTERS = 1000
+
 
 def _experiment(uri: str, campaign: str | None) -> Any:
-    """The campaign's experiment, or else the one that was begun last."""
+    """Return the campaign's experiment. If no campaign is named, return the newest experiment."""
     with tracking.talking_to(uri):
-        experiments = tracking.campaigns_in(tracking.open_client(uri, create=False))
-    if not experiments or (campaign and campaign not in experiments):
-        advice = checks.suggestion(campaign or "", experiments) if experiments else "there is none"
-        raise ConfigError(f"no campaign{f' {campaign!r}' if campaign else ''} in MLflow: {advice}")
-    return experiments[campaign] if campaign else max(experiments.values(), key=lambda each: each.creation_time)
+        client = tracking.open_client(uri, create=False)
+        experiments = tracking.campaigns_in(client)
+    if not campaign:
+        if not experiments:
+            raise ConfigError("no campaign in MLflow: there is none")
+        return max(experiments.values(), key=lambda experiment: experiment.creation_time)
+    if campaign not in experiments:
+        advice = checks.suggestion(campaign, experiments) if experiments else "there is none"
+        raise ConfigError(f"no campaign {campaign!r} in MLflow: {advice}")
+    return experiments[campaign]
 
 
 def _free_port(wanted: int | None) -> int:
-    for port in (wanted,) if wanted else (tracking.UI_PORT, 0):
+    """Return the port `wanted` if it is free. If none is wanted, return MLflow's usual port or any other free one."""
+    candidates = [wanted] if wanted else [tracking.UI_PORT, 0]  # for 0 the system chooses
+    for port in candidates:
         with socket.socket() as probe, suppress(OSError, OverflowError):
             probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, os.name == "posix")
             probe.bind(("127.0.0.1", port))
@@ -47,22 +57,30 @@ def _free_port(wanted: int | None) -> int:
     raise ConfigError(f"port {wanted} cannot be used: choose another --port")
 
 
+def _uri_to_serve(uri: str, scratch_folder: Path) -> str:
+    """Return `uri`, or that of a copy in `scratch_folder` if the server could not lock the store itself."""
+    database = tracking.database_file(uri)
+    if database is None or host.has_locks(database.parent):
+        return uri
+    print("This file system has no locks, so the pages show a copy of the store as it is now.")
+    copy = scratch_folder / database.name
+    with closing(connect(database)) as source, closing(sqlite3.connect(copy)) as target:
+        source.backup(target)
+    return sqlite_uri(copy)
+
+
 @contextmanager
 def _server(uri: str, port: int) -> Iterator[subprocess.Popen[bytes]]:
-    """MLflow's server on loopback, once it answers."""
+    """Run MLflow's server on loopback. The context is entered once the server answers, and leaving it kills it."""
     with tempfile.TemporaryDirectory(prefix="msgamp-ui-") as folder, Path(folder, "log").open("w") as log:
-        if (database := tracking.database_file(uri)) and not host.has_locks(database.parent):
-            print("This file system has no locks, so the pages show a copy of the store as it is now.")
-            copy = Path(folder, database.name)
-            with closing(connect(database)) as source, closing(sqlite3.connect(copy)) as target:
-                source.backup(target)
-            uri = sqlite_uri(copy)
+        uri = _uri_to_serve(uri, Path(folder))
         options = ["--backend-store-uri", uri, "--host", "127.0.0.1", "--port", str(port), "--workers", "1"]
         server = subprocess.Popen([sys.executable, "-m", "mlflow", "server", *options], stdout=log, stderr=log)
         try:
             while not _answers(port):
                 if server.poll() is not None:
-                    raise CampaignError(f"MLflow's server did not start:\n{Path(folder, 'log').read_text()[-1000:]}")
+                    log_tail = Path(folder, "log").read_text()[-_LOG_TAIL_CHARACTERS:]
+                    raise CampaignError(f"MLflow's server did not start:\n{log_tail}")
                 time.sleep(0.2)
             yield server
         finally:
@@ -74,6 +92,7 @@ def _server(uri: str, port: int) -> Iterator[subprocess.Popen[bytes]]:
 
 
 def _answers(port: int) -> bool:
+    """Return whether the server on `port` is ready. The request goes through no proxy."""
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     with suppress(OSError), direct.open(f"http://127.0.0.1:{port}/health", timeout=2):
         return True
@@ -91,7 +110,7 @@ def _visit(experiment: Any, server: str, *, open_browser: bool) -> None:
         sync = f"python -m campaigns.sync {shlex.quote(experiment.name)}"
         print(f"{link}\nTo get columns and charts, run {sync}", flush=True)
     # Over SSH the only browser may be one that takes over the terminal.
-    has_screen = sys.platform != "linux" or {"DISPLAY", "WAYLAND_DISPLAY"} & set(os.environ)
+    has_screen = sys.platform != "linux" or "DISPLAY" in os.environ or "WAYLAND_DISPLAY" in os.environ
     if has_screen and open_browser:
         webbrowser.open(link)
 
@@ -111,6 +130,7 @@ def _show(arguments: argparse.Namespace) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with the arguments `argv`, by default those of this process, and return its exit status."""
     parser = argparse.ArgumentParser(prog="python -m campaigns.ui", description="Open a campaign's runs in MLflow.")
     parser.add_argument("campaign", nargs="?", help="default: the newest")
     parser.add_argument("--port", type=int, help=f"default: {tracking.UI_PORT}, or any other that is free")

@@ -1,8 +1,12 @@
-"""For `stop_below`: which cells come before which."""
+"""The order of cells for `stop_below`.
+
+A chain is a sequence of cells that differ only in one key of `RISING`, sorted by the value of that key.
+"""
 
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 
@@ -11,30 +15,50 @@ from campaigns._config.job import Job
 from campaigns._errors import ConfigError
 from campaigns._keys import KEYS, parse
 
-#: Errors fall as each of these rises.
+#: Error rates fall as each of these keys rises.
 RISING = ("snr", "M", "L", "tx_power_dbm")
 _DERIVED = [name for name, key in KEYS.items() if key.derive]
 
 
 def in_chains(jobs: dict[str, Job], places: list[tuple[Point, str]]) -> list[Job]:
-    """The jobs, each with the keys of those just before it. `places` pairs points with their cells' keys."""
+    """Return the jobs, each with the keys of the cells that come just before it in its chains.
+
+    Args:
+        jobs: The jobs, by the keys of their cells.
+        places: Each point of the grid, with the key of its cell.
+    """
     places = [(point, key) for point, key in places if jobs[key].rule.stop_below is not None]
-    before: dict[str, set[str]] = defaultdict(set)
+    predecessors: dict[str, set[str]] = defaultdict(set)
     for axis in RISING:
-        chains: dict[str, dict[float, str]] = defaultdict(dict)
-        for point, key in places:
-            if axis in (settings := jobs[key].cell.settings):
-                chains[_all_but(axis, point, settings)][parse(axis, point[axis])] = key
-        for chain in chains.values():
-            for earlier, later in pairwise(sorted(chain)):
-                before[chain[later]].add(chain[earlier])
-    if places and not before:
+        for chain in _chains_along(axis, jobs, places):
+            for earlier, later in pairwise(chain):
+                predecessors[later].add(earlier)
+    if places and not predecessors:
         raise ConfigError(f"stop_below needs a sweep of {', '.join(RISING[:-1])} or {RISING[-1]}")
-    return [replace(job, rule=replace(job.rule, after=sorted(before[key]))) for key, job in jobs.items()]
+    chained = []
+    for key, job in jobs.items():
+        rule = replace(job.rule, after=sorted(predecessors[key]))
+        chained.append(replace(job, rule=rule))
+    return chained
 
 
-def _all_but(axis: str, point: Point, settings: dict[str, object]) -> str:
-    """The other settings, without those that merely follow, as T does L."""
-    return repr(
-        [(k, v) for k, v in settings.items() if k != axis and (point.get(k, v) is not None or k not in _DERIVED)]
-    )
+def _chains_along(axis: str, jobs: dict[str, Job], places: list[tuple[Point, str]]) -> Iterator[list[str]]:
+    """Yield the keys of the cells of each chain in which `axis` rises."""
+    chains: dict[str, dict[float, str]] = defaultdict(dict)
+    for point, key in places:
+        settings = jobs[key].cell.settings
+        if axis in settings:
+            chain = chains[_other_settings(axis, point, settings)]
+            chain[parse(axis, point[axis])] = key
+    for chain in chains.values():
+        yield [chain[value] for value in sorted(chain)]
+
+
+def _other_settings(axis: str, point: Point, settings: dict[str, object]) -> str:
+    """Return the settings other than `axis`, as text. Derived values are left out, such as a T that follows L."""
+    others = []
+    for name, value in settings.items():
+        is_derived = name in _DERIVED and point.get(name, value) is None
+        if name != axis and not is_derived:
+            others.append((name, value))
+    return repr(others)

@@ -1,4 +1,7 @@
-"""A Ray cluster on the nodes of a job. This process is its head; run as a module, this is one of the other nodes."""
+"""A Ray cluster on the nodes of a Slurm job.
+
+The process that calls `cluster` is the head. It runs this module as a program on each of the other nodes.
+"""
 
 from __future__ import annotations
 
@@ -27,21 +30,27 @@ _ROOM_FOR_DRIVER = 8
 _STEP_SECONDS = 120
 # The exit statuses of a step that is ended together with its job.
 _CANCELLED = (-signal.SIGTERM, 128 + signal.SIGTERM)
+# The end of Ray's log, which shows why a node has failed.
+_LOG_TAIL_CHARACTERS = 1500
 
 
 def _scontrol(*words: str) -> str:
+    """Return the output of `scontrol show WORDS`."""
     return subprocess.run(["scontrol", "show", *words], capture_output=True, text=True, check=True).stdout
 
 
 def allocation() -> dict[str, int]:
-    """The job's nodes, and its cores on each."""
-    counts = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ["SLURM_JOB_CPUS_PER_NODE"])
-    cores = [int(count) for count, repeats in counts for _ in range(int(repeats or 1))]
-    return dict(zip(_scontrol("hostnames", os.environ["SLURM_JOB_NODELIST"]).split(), cores, strict=True))
+    """Return the job's number of cores on each of its nodes, by the node's name."""
+    cores = []
+    # Slurm writes 16(x2),8 for two nodes with 16 cores and one with 8.
+    for count, repeats in re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ["SLURM_JOB_CPUS_PER_NODE"]):
+        cores += [int(count)] * int(repeats or 1)
+    names = _scontrol("hostnames", os.environ["SLURM_JOB_NODELIST"]).split()
+    return dict(zip(names, cores, strict=True))
 
 
 def _address_towards(other: str) -> str:
-    """This node's address on the network that leads to `other`. Nothing is sent."""
+    """Return this node's address on the network that leads to `other`. Nothing is sent."""
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
         probe.connect((other, 1))
         return probe.getsockname()[0]
@@ -49,7 +58,7 @@ def _address_towards(other: str) -> str:
 
 @contextmanager
 def cluster(nodes: dict[str, int], worker_bytes: int) -> Iterator[None]:
-    """Be connected to a new cluster with a token of its own. The other nodes get work as they join.
+    """Start a cluster with its own token, and stay connected within the context. Other nodes get work as they join.
 
     Args:
         nodes: The job's nodes, and its cores on each.
@@ -57,7 +66,8 @@ def cluster(nodes: dict[str, int], worker_bytes: int) -> Iterator[None]:
     """
     here = os.environ["SLURMD_NODENAME"]
     others = {name: cores for name, cores in nodes.items() if name != here}
-    neighbour = re.findall(r"NodeAddr=(\S+)", _scontrol("node", next(iter(others))))[0]
+    neighbour = next(iter(others))
+    neighbour_address = re.findall(r"NodeAddr=(\S+)", _scontrol("node", neighbour))[0]
     os.environ.update(RAY_AUTH_MODE="token", RAY_AUTH_TOKEN=secrets.token_hex(32))
     print(f"== Starting Ray on {len(nodes)} nodes with {sum(nodes.values())} cores")
     with ExitStack() as stack, contacting_nothing(), warnings.catch_warnings():
@@ -65,9 +75,11 @@ def cluster(nodes: dict[str, int], worker_bytes: int) -> Iterator[None]:
 
         warnings.simplefilter("ignore", FutureWarning)
         stack.callback(shut_down, set(psutil.Process().children()))
-        own_cores = nodes[here] - 1 if nodes[here] >= _ROOM_FOR_DRIVER else nodes[here]
+        own_cores = nodes[here]
+        if own_cores >= _ROOM_FOR_DRIVER:
+            own_cores -= 1
         workers = _workers_here(own_cores, worker_bytes)
-        start_local(workers, _node_ip_address=_address_towards(neighbour), _memory=host.memory())
+        start_local(workers, _node_ip_address=_address_towards(neighbour_address), _memory=host.memory())
         head = ray.get_runtime_context().gcs_address
         for name, cores in others.items():
             stack.enter_context(_step(name, cores, [head, str(cores), str(worker_bytes)]))
@@ -75,7 +87,7 @@ def cluster(nodes: dict[str, int], worker_bytes: int) -> Iterator[None]:
 
 
 def _workers_here(cores: int, worker_bytes: int) -> int:
-    """The number of workers for this node. The log says so if memory, and not cores, sets it."""
+    """Return the number of workers for this node, and print a note if its memory allows fewer than its cores."""
     workers = workers_that_fit(cores, worker_bytes)
     if workers < cores:
         print(
@@ -118,18 +130,23 @@ def _step(node: str, cores: int, arguments: list[str]) -> Iterator[None]:
 
 
 def _serve(head: str, cores: int, worker_bytes: int) -> int:
-    """Be a node of the cluster until it ends, and return Ray's exit status."""
+    """Run a node of the cluster whose head is at HOST:PORT until it ends, and return Ray's exit status."""
+    head_host, _, _ = head.rpartition(":")
     with contacting_nothing(), tempfile.TemporaryFile("w+") as log:
-        options = [f"--address={head}", f"--node-ip-address={_address_towards(head.rpartition(':')[0])}"]
-        options += [f"--num-cpus={_workers_here(cores, worker_bytes)}", f"--memory={host.memory()}"]
-        options += [f"--object-store-memory={SMALL_STORE['object_store_memory']}"]
+        options = [
+            f"--address={head}",
+            f"--node-ip-address={_address_towards(head_host)}",
+            f"--num-cpus={_workers_here(cores, worker_bytes)}",
+            f"--memory={host.memory()}",
+            f"--object-store-memory={SMALL_STORE['object_store_memory']}",
+        ]
         command = [sys.executable, "-m", "ray.scripts.scripts", "start", "--block", *options]
         status = subprocess.run(command, stdout=log, stderr=log, check=False).returncode
         if status:
             log.seek(0)
-            print(f"== Ray has ended on {socket.gethostname()}:\n{log.read()[-1500:]}")
+            print(f"== Ray has ended on {socket.gethostname()}:\n{log.read()[-_LOG_TAIL_CHARACTERS:]}")
     return status
 
 
 if __name__ == "__main__":
-    sys.exit(_serve(sys.argv[1], int(sys.argv[2]), int(sys.argv[3])))
+    sys.exit(_serve(head=sys.argv[1], cores=int(sys.argv[2]), worker_bytes=int(sys.argv[3])))

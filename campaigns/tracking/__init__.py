@@ -21,72 +21,100 @@ from campaigns.tracking._sqlite import database_file as database_file
 
 #: The artifact with a run's per-trial table.
 TRIALS_ARTIFACT = "trials.parquet"
-#: The prefix of our tags, and of the metrics that repeat numeric settings.
-TAG, SETTING_METRIC = "msgamp.", "settings/"
-#: The experiment that holds reports, and the prefix of deleted campaigns' names. No campaign can have such a name.
-REPORTS, DELETED = "msgamp/reports", "msgamp/deleted/"
+#: The prefix of our tags.
+TAG = "msgamp."
+#: The prefix of the metrics that repeat numeric settings.
+SETTING_METRIC = "settings/"
+#: The experiment that holds reports. A campaign's name cannot contain a slash, so the two never clash.
+REPORTS = "msgamp/reports"
+#: The prefix that the experiment of a deleted campaign gets.
+DELETED = "msgamp/deleted/"
+#: The default port of MLflow's server.
 UI_PORT = 5000
-_RUNS_PER_PAGE, _MOST_EXPERIMENTS = 200, 5000
-# Without the first tag of an experiment the UI opens on its view for language models. The second marks it as ours.
-_KIND, _CREATED = "mlflow.experimentKind", TAG + "created"
-_VIEW = "msgamp"
+
+_VIEW_KEY = "msgamp"
 #: The tag of an experiment that holds the view on which `runs_page` opens.
-VIEW_TAG = f"mlflow.sharedViewState.{_VIEW}"
+VIEW_TAG = f"mlflow.sharedViewState.{_VIEW_KEY}"
+# Without this tag of an experiment, the UI opens on its view for language models.
+_KIND_TAG = "mlflow.experimentKind"
+# This tag marks an experiment as ours.
+_CREATED_TAG = TAG + "created"
+
+_MAX_EXPERIMENTS = 5000
+_RUNS_PER_PAGE = 200
+# A page that times out is requested again with a fifth of the runs, unless it has fewer than this.
+_SMALL_PAGE = 10
+_TIMEOUT_MESSAGE = re.compile(r"time[d ]*out|too many 50[34]|\b504\b", re.IGNORECASE)
+_MAX_ERROR_CHARACTERS = 200
 
 
 def tracking_uri(uri: str | None = None) -> str:
-    """`uri`, else MLFLOW_TRACKING_URI, else mlflow.db in the working folder. One that can never work is refused."""
+    """Return the URI of MLflow's store: `uri`, else MLFLOW_TRACKING_URI, else mlflow.db in the working folder.
+
+    A URI that can never work raises `ConfigError`.
+    """
     uri = uri or os.environ.get("MLFLOW_TRACKING_URI") or _sqlite.SCHEME + "mlflow.db"
-    path = database_file(uri)
-    is_folder = uri.startswith("file:") or not re.match(r"[\w+-]+://|databricks|arn:", uri)
-    allowed = os.environ.get("MLFLOW_ALLOW_FILE_STORE", "").lower() in ("true", "1")
-    if (
-        (is_folder and not allowed)
-        or uri.endswith(":memory:")
-        or (uri.startswith("sqlite:") and (not path or path.is_dir()))
-    ):
+    if not _can_keep_runs(uri):
         raise ConfigError(
             f"MLflow cannot keep runs at {shown(uri)!r}: give a database file as sqlite:///mlflow.db "
             "or a server as http://HOST:PORT, or unset MLFLOW_TRACKING_URI"
         )
+    path = database_file(uri)
     return uri if path is None else _sqlite.sqlite_uri(path)
 
 
+def _can_keep_runs(uri: str) -> bool:
+    """Return whether `uri` names a lasting store of a kind that MLflow accepts."""
+    if uri.endswith(":memory:"):
+        return False
+    if uri.startswith("sqlite:"):
+        path = database_file(uri)
+        return path is not None and not path.is_dir()
+    is_folder = uri.startswith("file:") or not re.match(r"[\w+-]+://|databricks|arn:", uri)
+    if is_folder:
+        return os.environ.get("MLFLOW_ALLOW_FILE_STORE", "").lower() in ("true", "1")
+    return True
+
+
 def shown(text: str) -> str:
-    """`text` without the passwords of URIs in it."""
+    """Return `text` with the user names and passwords of its URIs masked."""
     return re.sub(r"://[^/@\s]*@", "://***@", text)
 
 
 def runs_page(experiment_id: str, server: str = f"http://127.0.0.1:{UI_PORT}", *, view: str | None = "table") -> str:
-    """The link to a campaign's runs. MLflow's front page leads to a view for language models, which is empty.
+    """Return the link to a campaign's runs. MLflow's front page leads to a view for language models, which is empty.
 
     `view` is "table" or "charts" for the campaign's saved view, or None for MLflow's default columns.
     """
     link = f"{shown(server).rstrip('/')}/#/experiments/{experiment_id}/runs?workflowType=machine_learning"
     if view:
-        link += f"&viewStateShareKey={_VIEW}"
+        link += f"&viewStateShareKey={_VIEW_KEY}"
     if view == "charts":
         link += "&compareRunsMode=CHART"
     return link
 
 
 def campaigns_in(client: Any) -> dict[str, Any]:
-    """The experiments that can be campaigns, by name."""
-    found = client.search_experiments(max_results=_MOST_EXPERIMENTS) if client else []
-    return {each.name: each for each in found if each.name != "Default" and "/" not in each.name}
+    """Return the experiments that can be campaigns, by name. There are none if `client` is None."""
+    if not client:
+        return {}
+    experiments = client.search_experiments(max_results=_MAX_EXPERIMENTS)
+    return {each.name: each for each in experiments if each.name != "Default" and "/" not in each.name}
 
 
 def first_line(error: BaseException) -> str:
-    """The gist of an error from a library, which can run to pages."""
+    """Return a one-line summary of an error from a library, whose full text can fill pages."""
     text = str(error).strip() or type(error).__name__
     if "out-of-date database schema" in text:
         return "the store is from another version of MLflow: keep a copy, and run `mlflow db upgrade` with its URI"
-    return "connection refused" if "Connection refused" in text else shown(text.splitlines()[0])[:200]
+    if "Connection refused" in text:
+        return "connection refused"
+    return shown(text.splitlines()[0])[:_MAX_ERROR_CHARACTERS]
 
 
 @contextmanager
 def talking_to(uri: str, purpose: str = "use") -> Iterator[None]:
-    """Put MLflow's many kinds of errors in one line."""
+    """Turn any error of MLflow within the context into a `CampaignError` with a one-line message."""
     try:
         yield
     except (ConfigError, CampaignError, BrokenPipeError):
@@ -96,15 +124,17 @@ def talking_to(uri: str, purpose: str = "use") -> Iterator[None]:
 
 
 def open_client(uri: str, *, create: bool) -> Any:
-    """An `MlflowClient` that is quiet and gives up soon. With `create` it is for writing.
+    """Return an `MlflowClient` that prints nothing and gives up soon on a server that is down.
 
-    A missing SQLite store is then made, and one that has moved is pointed at its new place.
+    Pass `create=True` to write. A missing SQLite store is then created, and one that has moved is updated with its
+    new location.
     """
-    # By default a server that is down is retried for minutes; and pooled connections outlive a deleted file.
+    # By default, MLflow retries for minutes.
     os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "1")
     os.environ.setdefault("MLFLOW_HTTP_REQUEST_TIMEOUT", "15")
     os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
     os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")
+    # Pooled connections would outlive a deleted file.
     os.environ.setdefault("MLFLOW_SQLALCHEMYSTORE_POOLCLASS", "NullPool")
     path = database_file(uri)
     if path and not create and not _sqlite.is_store(path):
@@ -135,29 +165,30 @@ def _relocate(client: Any, database: Path) -> None:
     """
     from mlflow.entities import ViewType
 
-    here = database.parent / _sqlite.ARTIFACTS
-    for experiment in client.search_experiments(ViewType.ALL, max_results=_MOST_EXPERIMENTS):
+    new_folder = database.parent / _sqlite.ARTIFACTS
+    for experiment in client.search_experiments(ViewType.ALL, max_results=_MAX_EXPERIMENTS):
         location = experiment.artifact_location
-        if location == here.as_uri() or not (location.startswith("file:") and location.endswith(f"/{here.name}")):
-            continue
-        if not _is_ours(client, experiment):
+        was_beside_a_store = location.startswith("file:") and location.endswith(f"/{_sqlite.ARTIFACTS}")
+        has_moved = was_beside_a_store and location != new_folder.as_uri()
+        if not has_moved or not _is_ours(client, experiment):
             continue
         runs = all_runs(client, experiment.experiment_id, deleted_too=True)
         run_ids = [run.info.run_id for run in runs if experiment.name == REPORTS or TAG + "cell" in run.data.tags]
-        there = Path(url2pathname(urlparse(location).path))
+        old_folder = Path(url2pathname(urlparse(location).path))
         for run_id in run_ids:
-            if not (here / run_id).exists() and os.path.isdir(there / run_id):  # noqa: PTH112 (false if forbidden)
-                shutil.copytree(there / run_id, here / run_id)
+            # Unlike Path.is_dir, this does not raise if the old folder may not be read.
+            if not (new_folder / run_id).exists() and os.path.isdir(old_folder / run_id):  # noqa: PTH112
+                shutil.copytree(old_folder / run_id, new_folder / run_id)
         _sqlite.repoint(database, experiment.experiment_id, run_ids)
 
 
 def _is_ours(client: Any, experiment: Any) -> bool:
-    """Whether we created the experiment. Up to format 2 it had no tag of ours, and its first run tells."""
+    """Return whether we created the experiment. Up to format 2 it has no tag of ours, so its first run decides."""
     from mlflow.entities import ViewType
 
-    if _CREATED in experiment.tags or experiment.name == REPORTS:
+    if _CREATED_TAG in experiment.tags or experiment.name == REPORTS:
         return True
-    if _KIND not in experiment.tags:
+    if _KIND_TAG not in experiment.tags:
         return False
     oldest_first = ["attributes.start_time ASC"]
     first = client.search_runs([experiment.experiment_id], "", ViewType.ALL, max_results=1, order_by=oldest_first)
@@ -165,19 +196,23 @@ def _is_ours(client: Any, experiment: Any) -> bool:
 
 
 def open_experiment(client: Any, uri: str, name: str) -> str:
-    """The id of the experiment `name`, which is made or restored if need be."""
+    """Return the id of the experiment `name`, after creating or restoring it if necessary."""
     experiment = client.get_experiment_by_name(name)
     if experiment is None:
         path = database_file(uri)
         artifacts = None if path is None else (path.parent / _sqlite.ARTIFACTS).as_uri()
-        return client.create_experiment(name, artifacts, {_KIND: "custom_model_development", _CREATED: "true"})
+        tags = {_KIND_TAG: "custom_model_development", _CREATED_TAG: "true"}
+        return client.create_experiment(name, artifacts, tags)
     if experiment.lifecycle_stage == "deleted":  # it would block its name for ever
         client.restore_experiment(experiment.experiment_id)
     return experiment.experiment_id
 
 
 def log_files(uri: str, run: Any, paths: Iterable[Path]) -> None:
-    """Keep files with a run. MLflow's client would remember where the run's went before its store was moved."""
+    """Log files as artifacts of a run.
+
+    MLflow's client is not used, because it caches the location of a run's artifacts, which changes if the store moves.
+    """
     from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
 
     repository = get_artifact_repository(run.info.artifact_uri, tracking_uri=uri)
@@ -188,34 +223,47 @@ def log_files(uri: str, run: Any, paths: Iterable[Path]) -> None:
 def fetch_table(uri: str, run_id: str, folder: Path) -> None:
     """Put a run's per-trial table into `folder`.
 
-    An SQLite store records absolute paths, which are wrong once it is copied, and on the clients of a
-    server that shows it. So the table is looked for beside the store first, and at the server last.
+    An SQLite store records absolute paths. They are wrong once the store is copied, and on the clients of a server
+    that shows it. So the table is first looked for beside the store, or requested from the server itself.
     """
-    client, database = open_client(uri, create=False), database_file(uri)
-    if database and (beside := database.parent / _sqlite.ARTIFACTS / run_id / "artifacts" / TRIALS_ARTIFACT).is_file():
-        shutil.copy(beside, folder)
+    client = open_client(uri, create=False)
+    database = database_file(uri)
+    if database:
+        artifacts = database.parent / _sqlite.ARTIFACTS
+        table = artifacts / run_id / "artifacts" / TRIALS_ARTIFACT
+        if table.is_file():
+            shutil.copy(table, folder)
+            return
+        if client.get_run(run_id).info.artifact_uri.startswith(f"{database.parent.as_uri()}/{_sqlite.ARTIFACTS}"):
+            raise FileNotFoundError(f"it is not in {artifacts}; campaigns.sync logs it again")
     elif uri.startswith("http") and client.get_run(run_id).info.artifact_uri.startswith(("file:", "/")):
-        from mlflow.utils.credentials import get_default_host_creds
-        from mlflow.utils.rest_utils import http_request
+        (folder / TRIALS_ARTIFACT).write_bytes(_table_from_server(uri, run_id))
+        return
+    client.download_artifacts(run_id, TRIALS_ARTIFACT, str(folder))
 
-        query = {"run_uuid": run_id, "path": TRIALS_ARTIFACT}
-        response = http_request(get_default_host_creds(uri), "/get-artifact", "GET", params=query)
-        response.raise_for_status()
-        (folder / TRIALS_ARTIFACT).write_bytes(response.content)
-    elif database and client.get_run(run_id).info.artifact_uri.startswith(database.parent.as_uri() + "/mlartifacts"):
-        raise FileNotFoundError(f"it is not in {database.parent / _sqlite.ARTIFACTS}; campaigns.sync logs it again")
-    else:
-        client.download_artifacts(run_id, TRIALS_ARTIFACT, str(folder))
+
+def _table_from_server(uri: str, run_id: str) -> bytes:
+    """Return the content of a table that is on the server's own disk."""
+    from mlflow.utils.credentials import get_default_host_creds
+    from mlflow.utils.rest_utils import http_request
+
+    query = {"run_uuid": run_id, "path": TRIALS_ARTIFACT}
+    response = http_request(get_default_host_creds(uri), "/get-artifact", "GET", params=query)
+    response.raise_for_status()
+    return response.content
 
 
 def checksum(path: Path) -> str:
-    """Of a table, as its run's tag `msgamp.table` has it."""
+    """Return the checksum of a table, in the form that its run's tag `msgamp.table` holds."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()[:16]
 
 
 def all_runs(client: Any, experiment_id: str, *, deleted_too: bool = False, cell: str | None = None) -> list[Any]:
-    """An experiment's runs, oldest first; or those of one `cell`. Pages shrink until a slow server can give them."""
+    """Return an experiment's runs, oldest first. If `cell` is given, return only the runs of that cell.
+
+    The runs are fetched in pages, which shrink until a slow server can deliver them.
+    """
     from mlflow.entities import ViewType
 
     query = {
@@ -223,16 +271,18 @@ def all_runs(client: Any, experiment_id: str, *, deleted_too: bool = False, cell
         "run_view_type": ViewType.ALL if deleted_too else ViewType.ACTIVE_ONLY,
         "order_by": ["attributes.start_time ASC"],
     }
-    runs, token, size = [], None, _RUNS_PER_PAGE
+    runs = []
+    page_token = None
+    page_size = _RUNS_PER_PAGE
     while True:
         try:
-            page = client.search_runs([experiment_id], max_results=size, page_token=token, **query)
+            page = client.search_runs([experiment_id], max_results=page_size, page_token=page_token, **query)
         except Exception as error:
-            if size < 10 or not re.search(r"time[d ]*out|too many 50[34]|\b504\b", str(error), re.IGNORECASE):
+            if page_size < _SMALL_PAGE or not _TIMEOUT_MESSAGE.search(str(error)):
                 raise
-            size //= 5
+            page_size //= 5
             continue
         runs += page
-        token = page.token
-        if not token:
+        page_token = page.token
+        if not page_token:
             return runs

@@ -22,7 +22,10 @@ import psutil
 
 from msgamp import host
 
+# How long to wait for another process to finish with the database.
 _WAIT_SECONDS = 30
+# The reported start time of a process shifts a little when the system's clock is adjusted.
+_START_TIME_TOLERANCE_SECONDS = 2
 
 
 def connect(path: Path, **options: Any) -> sqlite3.Connection:
@@ -45,16 +48,18 @@ def connect(path: Path, **options: Any) -> sqlite3.Connection:
 @cache
 def do_without_locks(folder: Path) -> None:
     """Make MLflow open the stores in `folder` with `connect`, if the system cannot lock them."""
-    if folder.is_dir() and not host.has_locks(folder):
-        from sqlalchemy import Engine, event
+    if not folder.is_dir() or host.has_locks(folder):
+        return
+    from sqlalchemy import Engine, event
 
-        # A pooled connection would keep the lease while it is idle.
-        os.environ["MLFLOW_SQLALCHEMYSTORE_POOLCLASS"] = "NullPool"
+    # A pooled connection would keep the lease while it is idle.
+    os.environ["MLFLOW_SQLALCHEMYSTORE_POOLCLASS"] = "NullPool"
 
-        @event.listens_for(Engine, "do_connect")
-        def instead(dialect: Any, record: Any, arguments: Any, options: Any) -> sqlite3.Connection | None:
-            is_ours = dialect.name == "sqlite" and Path(arguments[0]).is_relative_to(folder)
-            return connect(Path(arguments[0]), **options) if is_ours else None
+    @event.listens_for(Engine, "do_connect")
+    def connect_with_lease(dialect: Any, record: Any, arguments: Any, options: Any) -> sqlite3.Connection | None:
+        if dialect.name == "sqlite" and Path(arguments[0]).is_relative_to(folder):
+            return connect(Path(arguments[0]), **options)
+        return None  # SQLAlchemy then connects as usual
 
 
 class _Lease:
@@ -68,12 +73,14 @@ class _Lease:
         self._mutex = threading.RLock()
 
     def enter(self, seconds: float) -> None:
+        """Count a new connection. The first one takes the lease, and waits up to `seconds` for it."""
         with self._mutex:
             if not self._connections:
                 self._take(seconds)
             self._connections += 1
 
     def leave(self) -> None:
+        """Count a closed connection. The last one gives the lease back."""
         with self._mutex:
             self._connections -= 1
             if not self._connections:
@@ -87,7 +94,8 @@ class _Lease:
             raise sqlite3.OperationalError(f"{self._path} is in use by another process") from None
         try:
             self._clear_stale_lock()
-            self._owner_file.write_text(json.dumps([socket.gethostname(), os.getpid(), psutil.Process().create_time()]))
+            owner = [socket.gethostname(), os.getpid(), psutil.Process().create_time()]
+            self._owner_file.write_text(json.dumps(owner))
         except BaseException:
             self._lock.release()
             raise
@@ -106,16 +114,20 @@ class _Lease:
             raise sqlite3.OperationalError(f"another program has locked the store; if none is running, remove {marker}")
 
     def _owner_is_suspended(self) -> bool:
-        """Whether the owner still exists, as after Ctrl-Z. That can be known only on its own host."""
+        """Return whether the owner still exists, as after Ctrl-Z. That can be known only on its own host."""
         with suppress(OSError, ValueError, psutil.Error):
             hostname, pid, created = json.loads(self._owner_file.read_text())
             if hostname == socket.gethostname():
                 process = psutil.Process(pid)
-                return abs(process.create_time() - created) < 2 and process.status() != psutil.STATUS_ZOMBIE
+                is_same_process = abs(process.create_time() - created) < _START_TIME_TOLERANCE_SECONDS
+                return is_same_process and process.status() != psutil.STATUS_ZOMBIE
         return False
 
 
-_lease_of = cache(_Lease)
+@cache
+def _lease_of(path: Path) -> _Lease:
+    """Return this process's only lease on the database at `path`."""
+    return _Lease(path)
 
 
 class _LeasedConnection(sqlite3.Connection):

@@ -1,4 +1,4 @@
-"""Makes MLflow agree with a campaign's folder. Every step can be repeated, so any can be interrupted."""
+"""Making MLflow agree with a campaign's folder. Every step can be repeated, so any step may be interrupted."""
 
 from __future__ import annotations
 
@@ -23,15 +23,15 @@ class Mirror:
     Args:
         store: The campaign's folder.
         uri: MLflow's store.
-        note: Gets what the user should know.
-        wanted: The cells whose runs are restored if someone has deleted them in MLflow; None is all.
-        check_tables: Fetch each run's table, and log it again if it is lost or changed.
-        name: The experiment's, if not the folder's.
-        count: Is told how many of how many cells have been seen to.
+        note: A function that shows a message to the user.
+        wanted: The ids of the cells whose runs are restored if someone has deleted them in MLflow. None means all.
+        check_tables: Whether to fetch each run's table, and log it again if it is lost or changed.
+        name: The name of the experiment. By default it is that of the campaign.
+        count: A function that is called with the number of cells handled so far, and the total.
 
     Attributes:
-        faults: For each record that could not be logged, why.
-        deleted: The names of the cells whose runs someone has deleted, and which stay so.
+        faults: The cause for each record file that could not be logged.
+        deleted: The names of the cells whose runs someone has deleted, and which were not restored.
     """
 
     def __init__(
@@ -45,62 +45,73 @@ class Mirror:
         name: str | None = None,
         count: Callable[[int, int], None] = lambda done, total: None,
     ) -> None:
-        self._store, self._uri, self._note, self._name = store, uri, note, name or store.campaign
-        self._wanted, self._check_tables, self._count = wanted, check_tables, count
+        self._store = store
+        self._uri = uri
+        self._note = note
+        self._wanted = wanted
+        self._check_tables = check_tables
+        self._name = name or store.campaign
+        self._count = count
         self._origin = digest(socket.gethostname(), str(store.folder.resolve().parent))
         self._client: Any = None
         self._experiment_id = ""
-        self._runs: dict[str, list[Any]] = {}
-        self._outdated: set[str] = set()  # the ids of those that have been logged to since they were fetched
-        self._seen: dict[Path, tuple[int, int]] = {}
+        self._runs: dict[str, list[Any]] = {}  # by cell id
+        self._outdated_run_ids: set[str] = set()  # these runs were logged to after they were fetched
+        self._file_versions: dict[Path, tuple[int, int]] = {}  # each record's inode and time when it was last read
         self._records: dict[str, Record] = {}  # as they were last logged
-        self._retired = self._restored = 0
+        self._retired_count = 0
+        self._restored_count = 0
         self.faults: dict[Path, str] = {}
         self.deleted: set[str] = set()
 
     def update(self, *, thorough: bool = False, enough: Callable[[], bool] = lambda: False) -> str:
-        """Log the records that changed, until `enough` says so, and return the experiment's id.
+        """Log the records that have changed, and return the experiment's id. Stop early if `enough()` is true.
 
-        With `thorough`, or after an error, nothing is assumed about what MLflow holds.
+        With `thorough`, or after an error, the runs are fetched again and every record is compared with its run.
         """
         try:
             if thorough or self._client is None:
                 self.connect()
-            for done, path in enumerate(paths := self._store.record_files()):
+            paths = self._store.record_files()
+            for done, path in enumerate(paths):
                 if enough():
                     break
                 self._count(done, len(paths))
-                state = path.stat()
-                if self._seen.get(path) != (stamp := (state.st_ino, state.st_mtime_ns)):
+                stat = path.stat()
+                version = (stat.st_ino, stat.st_mtime_ns)
+                if self._file_versions.get(path) != version:
                     self._try_to_log(path)
-                    self._seen[path] = stamp
+                    self._file_versions[path] = version
             if thorough:
-                self._retire_strays()
+                self._retire_runs_without_cells()
             self._save_view()
         except Exception:
             self._client = None
             raise
-        self._tell()
+        self._report_changes()
         return self._experiment_id
 
     def connect(self) -> None:
-        """Fetch what MLflow holds."""
+        """Open the experiment and fetch its runs."""
         client = open_client(self._uri, create=True)
         self._experiment_id = open_experiment(client, self._uri, self._name)
         runs = all_runs(client, self._experiment_id, deleted_too=True)
-        self._client, self._runs = client, defaultdict(list)
+        self._client = client
+        self._runs = defaultdict(list)
         for run in runs:
-            self._runs[run.data.tags.get(TAG + "cell")].append(run)
-        self._runs.pop(None, None)  # type: ignore[call-overload]  # runs of the user's own
-        self._seen.clear()
+            cell_id = run.data.tags.get(TAG + "cell")
+            if cell_id is not None:  # the user's own runs have none
+                self._runs[cell_id].append(run)
+        self._file_versions.clear()
         self._records.clear()
-        self._outdated.clear()
+        self._outdated_run_ids.clear()
         self.faults.clear()
 
     def _try_to_log(self, path: Path) -> None:
-        """A cell that cannot be logged must not hold up the others."""
+        """Log the record in `path`. A failure goes into `faults`, so that it does not hold up the other cells."""
         try:
-            self._log(record := read_record(path))
+            record = read_record(path)
+            self._log(record)
             self._records[record.id] = record
             self.faults.pop(path, None)
         except ConfigError:
@@ -108,72 +119,92 @@ class Mirror:
         except Exception as error:
             self._client.get_experiment(self._experiment_id)  # raises if the trouble is with MLflow as a whole
             self.faults[path] = first_line(error)
-            self._runs[path.parent.name] = all_runs(
-                self._client, self._experiment_id, deleted_too=True, cell=path.parent.name
-            )
+            cell_id = path.parent.name
+            self._runs[cell_id] = all_runs(self._client, self._experiment_id, deleted_too=True, cell=cell_id)
 
     def _log(self, record: Record) -> None:
+        """Update the record's run, after restoring, replacing or creating it if necessary."""
         writer = RunWriter(self._client, self._uri, self._store, record, self._origin)
-        runs = [
-            self._client.get_run(run.info.run_id) if run.info.run_id in self._outdated else run
-            for run in self._runs[record.id]
-        ]
-        # Restoring an experiment restores all its runs, also those that were deleted or replaced before.
-        for run in runs:
-            if is_retired(run) and run.info.lifecycle_stage == "active":
-                retire(self._client, run)
-        candidates = [run for run in runs if not is_retired(run)]
-        run = max(candidates, key=lambda r: (r.info.lifecycle_stage == "active", r.info.start_time), default=None)
-        for twin in candidates:
-            if twin is not run:
-                retire(self._client, twin)
-        self._runs[record.id] = [run] if run else []
-        if run and run.info.lifecycle_stage != "active":
+        run = self._keep_one_run(record.id)
+        if run and not _is_active(run):
             if self._wanted is not None and record.id not in self._wanted:
                 self.deleted.add(record.name)
                 return
             self._client.restore_run(run.info.run_id)
-            self._runs[record.id] = [run := self._client.get_run(run.info.run_id)]
-            self._restored += 1
+            run = self._client.get_run(run.info.run_id)
+            self._runs[record.id] = [run]
+            self._restored_count += 1
         if run and not writer.can_update(run):
             retire(self._client, run)
-            self._runs[record.id], run = [], None
-            self._retired += 1
-        if run or record.trials or record.status == FAILED:
-            run = run or writer.create(self._experiment_id)
+            run = None
+            self._runs[record.id] = []
+            self._retired_count += 1
+        if run is None:
+            if not record.trials and record.status != FAILED:
+                return  # there is nothing to show yet
+            run = writer.create(self._experiment_id)
             self._runs[record.id] = [run]
-            if writer.update(run, check_table=self._check_tables):
-                self._outdated.add(run.info.run_id)
+        if writer.update(run, check_table=self._check_tables):
+            self._outdated_run_ids.add(run.info.run_id)
+
+    def _keep_one_run(self, cell_id: str) -> Any:
+        """Return the cell's newest run, preferably an active one, or None if it has none. Retire all its other runs."""
+        candidates = []
+        for run in self._runs[cell_id]:
+            if run.info.run_id in self._outdated_run_ids:
+                run = self._client.get_run(run.info.run_id)
+            if is_retired(run):
+                retire(self._client, run)  # restoring an experiment restores its retired runs too
+            else:
+                candidates.append(run)
+        kept = max(candidates, key=lambda run: (_is_active(run), run.info.start_time), default=None)
+        for run in candidates:
+            if run is not kept:
+                retire(self._client, run)
+        self._runs[cell_id] = [kept] if kept else []
+        return kept
 
     def _save_view(self) -> None:
         """Keep the experiment's saved view in line with the keys and metrics that its cells have."""
         records = sorted(self._records.values(), key=lambda record: record.position)
-        finished = [record for record in records if record.status == FINISHED and not record.superseded]
-        prefixes = {trace_prefix(run, record) for record in finished for run in self._runs[record.id]}
+        prefixes: set[str] = set()
+        for record in records:
+            if record.status == FINISHED and not record.superseded:
+                prefixes.update(trace_prefix(run, record) for run in self._runs[record.id])
         view = saved_view(records, prefixes)
         if self._client.get_experiment(self._experiment_id).tags.get(VIEW_TAG) != view:
             self._client.set_experiment_tag(self._experiment_id, VIEW_TAG, view)
 
-    def _retire_strays(self) -> None:
-        """Runs whose cells the folder no longer has. On a shared store, those from other folders are left alone."""
-        database, present = database_file(self._uri), self._store.cell_ids()
-        own_store = database is not None and database.parent.resolve() == self._store.folder.resolve().parent.parent
-        for cell in self._runs.keys() - present:
-            for run in self._runs.pop(cell):
-                ours = own_store or run.data.tags.get(TAG + "origin") == self._origin
-                if run.info.lifecycle_stage == "active" and (ours or is_retired(run)):
+    def _retire_runs_without_cells(self) -> None:
+        """Retire the runs whose cells the folder no longer has. On a shared store, runs from other folders stay."""
+        database = database_file(self._uri)
+        working_folder = self._store.folder.resolve().parent.parent
+        is_own_store = database is not None and database.parent.resolve() == working_folder
+        for cell_id in self._runs.keys() - self._store.cell_ids():
+            for run in self._runs.pop(cell_id):
+                is_ours = is_own_store or run.data.tags.get(TAG + "origin") == self._origin
+                if is_retired(run):
+                    retire(self._client, run)  # in case someone has restored it
+                elif is_ours and _is_active(run):
                     retire(self._client, run)
-                    self._retired += not is_retired(run)
+                    self._retired_count += 1
 
-    def _tell(self) -> None:
-        if self._retired:
+    def _report_changes(self) -> None:
+        """Tell the user how many runs were retired or restored since the last report."""
+        if self._retired_count:
             self._note(
-                f"MLflow had {self._retired} runs whose numbers are not those in {self._store.folder}; "
+                f"MLflow had {self._retired_count} runs whose numbers are not those in {self._store.folder}; "
                 "they are now among its deleted runs."
             )
-        if self._restored:
+        if self._restored_count:
             self._note(
-                f"Restored {self._restored} runs that were deleted in MLflow; "
+                f"Restored {self._restored_count} runs that were deleted in MLflow; "
                 "to remove cells for good, use python -m campaigns.manage drop."
             )
-        self._retired = self._restored = 0
+        self._retired_count = 0
+        self._restored_count = 0
+
+
+def _is_active(run: Any) -> bool:
+    """Return whether the run is not deleted."""
+    return run.info.lifecycle_stage == "active"

@@ -8,7 +8,7 @@ import re
 import shutil
 import sqlite3
 from collections.abc import Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from functools import cache
 from importlib import metadata, resources
 from pathlib import Path
@@ -19,18 +19,22 @@ from campaigns._errors import CampaignError, ConfigError
 from campaigns.tracking._locking import connect
 from msgamp import host
 
-SCHEME, ARTIFACTS = "sqlite:///", "mlartifacts"
+SCHEME = "sqlite:///"
+#: The name of the folder beside the store that holds the artifacts.
+ARTIFACTS = "mlartifacts"
 # The version of the schema in MLflow 3.18.
 _SCHEMA = "f4a9b2c7d1e6"
 
 
 @cache
 def _uris_are_decoded() -> bool:
-    """From version 2.1 on SQLAlchemy reads %25 in a file's name as %; before, it takes the name as it is."""
-    return tuple(map(int, metadata.version("sqlalchemy").split(".")[:2])) >= (2, 1)
+    """Return whether SQLAlchemy reads %25 in a file's name as %, which it does from version 2.1 on."""
+    major, minor = metadata.version("sqlalchemy").split(".")[:2]
+    return (int(major), int(minor)) >= (2, 1)
 
 
 def sqlite_uri(path: Path) -> str:
+    """Return the URI under which SQLAlchemy opens the file `path`."""
     if _uris_are_decoded():
         return SCHEME + path.as_posix().replace("%", "%25").replace("?", "%3F")
     if "?" in str(path):
@@ -39,7 +43,7 @@ def sqlite_uri(path: Path) -> str:
 
 
 def database_file(uri: str) -> Path | None:
-    """The file of an SQLite store."""
+    """Return the absolute path of an SQLite store, or None if `uri` names another kind of store."""
     if not uri.startswith(SCHEME):
         return None
     name = uri.removeprefix(SCHEME).split("?")[0]
@@ -47,48 +51,60 @@ def database_file(uri: str) -> Path | None:
 
 
 def is_store(path: Path) -> bool:
-    # Connecting to a file that was just deleted leaves an empty one behind.
+    """Return whether a store exists at `path`. Connecting to one that was just deleted leaves an empty file."""
     return path.is_file() and path.stat().st_size > 0
 
 
 def _schema_version(database: sqlite3.Connection) -> str:
-    """The last of MLflow's migrations that the store has had."""
+    """Return the last of MLflow's migrations that the store has had."""
     return database.execute("SELECT version_num FROM alembic_version").fetchone()[0]
 
 
 def fingerprint(path: Path, experiment: str) -> str | None:
-    """A hash of all that the store says of an experiment, or None if it cannot be read.
+    """Return a hash of all that the store says of an experiment, or None if it cannot be read.
 
     This takes far less time than importing MLflow. The schema's version is part of the hash, so a store that was
     migrated never equals its earlier state, and is then read through MLflow's client.
     """
+    if not is_store(path):
+        return None
     by_name = "JOIN experiments e USING (experiment_id) WHERE e.name = ?"
     queries = ["SELECT * FROM experiments WHERE name = ?"]
-    queries += [f"SELECT x.* FROM {table} x {by_name}" for table in ("experiment_tags", "runs")]
+    for table in ("experiment_tags", "runs"):
+        queries.append(f"SELECT x.* FROM {table} x {by_name}")
     for table in ("tags", "params", "latest_metrics"):
         queries.append(f"SELECT x.* FROM {table} x JOIN runs r USING (run_uuid) {by_name}")
-    if is_store(path):
-        with suppress(sqlite3.Error), closing(connect(path)) as database:
+    rows = []
+    try:
+        with closing(connect(path)) as database:
             version = _schema_version(database)
-            rows = sorted(repr(row) for query in queries for row in database.execute(query, (experiment,)))
-            return hashlib.sha256("".join([version, *rows]).encode()).hexdigest()
-    return None
+            for query in queries:
+                rows += [repr(row) for row in database.execute(query, (experiment,))]
+    except sqlite3.Error:
+        return None
+    content = version + "".join(sorted(rows))
+    return hashlib.sha256(content.encode()).hexdigest()
 
 
 def create(path: Path, client_class: Any) -> None:
-    """MLflow migrates a new store in place, which neither a kill nor a second process can survive."""
+    """Create an empty store at `path`, unless another process has just done so.
+
+    MLflow migrates a new store in place, and a kill or a second process would corrupt it. So the store is built under
+    another name, and then renamed.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     with host.file_lock(Path(f"{path}.lock")):
         if is_store(path):
             return
-        workshop = Path(f"{path}.new")
-        shutil.rmtree(workshop, ignore_errors=True)
-        workshop.mkdir()
-        draft = workshop / f"{os.urandom(6).hex()}.db"  # MLflow remembers the URIs that it has set up
+        draft_folder = Path(f"{path}.new")
+        shutil.rmtree(draft_folder, ignore_errors=True)
+        draft_folder.mkdir()
+        draft = draft_folder / f"{os.urandom(6).hex()}.db"  # MLflow does not set up the same URI twice
         client_class(sqlite_uri(draft)).search_experiments()
-        Path(f"{path}-journal").unlink(missing_ok=True)  # a deleted store's would be replayed onto this one
+        # The journal of a deleted store would be replayed onto this one.
+        Path(f"{path}-journal").unlink(missing_ok=True)
         draft.replace(path)
-        shutil.rmtree(workshop, ignore_errors=True)
+        shutil.rmtree(draft_folder, ignore_errors=True)
 
 
 def repoint(path: Path, experiment_id: str, run_ids: Sequence[str]) -> None:
@@ -98,7 +114,8 @@ def repoint(path: Path, experiment_id: str, run_ids: Sequence[str]) -> None:
     """
     location = (path.parent / ARTIFACTS).as_uri()
     with closing(connect(path)) as database, database:
-        if (version := _schema_version(database)) not in _known_schemas():
+        version = _schema_version(database)
+        if version not in _known_schemas():
             raise CampaignError(
                 f"{path} has moved, and msgamp cannot update its paths in version {version} of MLflow's schema: "
                 "upgrade msgamp, or set the file aside and run python -m campaigns.sync for each campaign"
@@ -112,12 +129,13 @@ def repoint(path: Path, experiment_id: str, run_ids: Sequence[str]) -> None:
 
 
 def _known_schemas() -> set[str]:
-    """The schema that `repoint` was written for, and the later ones that leave its two columns alone."""
+    """Return the schema that `repoint` was written for, and the later ones that leave its two columns alone."""
     from alembic.script import ScriptDirectory
 
     migrations = ScriptDirectory(str(resources.files("mlflow.store.db_migrations")))
     known = {_SCHEMA}
-    for migration in reversed(list(migrations.iterate_revisions("heads", _SCHEMA))):
+    newest_first = list(migrations.iterate_revisions("heads", _SCHEMA))
+    for migration in reversed(newest_first):
         if re.search(r"artifact_uri|artifact_location", Path(migration.path).read_text("utf-8")):
             break
         known.add(migration.revision)

@@ -16,32 +16,35 @@ from campaigns.tracking import SETTING_METRIC, TAG
 # Those of these metrics that a campaign has are shown, followed by the ones that `metrics=` lists.
 _MAIN_METRICS = ("nmse_db", "aer", "missed_top_k", "missed_frames", "false_frames")
 _RATE_COLUMNS = ("missed", "false_alarm")
-_RATE_PIXELS = 175
 _CREATED_COLUMN = "runDateAndNestInfo"
+# In a narrower column, 8.3880014e-7 would be cut to 8.388…
+_RATE_PIXELS = 175
+# This leaves only the status icon, and makes room on a laptop's screen.
+_CREATED_PIXELS = 40
 # These keep the view below MLflow's limit on the length of a tag.
-_MOST_KEYS, _MOST_AXES, _MOST_METRICS, _MOST_TRACES = 8, 2, 6, 4
+_MAX_KEYS = 8
+_MAX_AXES = 2
+_MAX_METRICS = 6
+_MAX_TRACES = 4
 
 
 def saved_view(records: Sequence[Record], trace_prefixes: Collection[str]) -> str:
-    """The value of the view's tag, for a campaign's records and the names under which their latest traces are."""
+    """Return the value of the view's tag, given a campaign's records and the prefixes of their latest traces."""
     current = [record for record in records if not record.superseded]
     swept = _swept_keys(current)
     axes = [SETTING_METRIC + key for key, is_numeric in swept.items() if is_numeric]
-    listed = [name for record in current for name in record.metrics]
-    names = dict.fromkeys([*_MAIN_METRICS, *listed])
-    metrics = [name for name in names if any(name in record.results for record in current)][:_MOST_METRICS]
+    metrics = _shown_metrics(current)
 
     # Parameters sort as text, so a number is shown by the metric that repeats it.
     columns = [f"params.`{key}`" for key, is_numeric in swept.items() if not is_numeric]
-    columns += [
-        f"metrics.`{name}`" for name in dict.fromkeys([*axes, *metrics, *_RATE_COLUMNS, "trials", "seconds_per_trial"])
-    ]
-    # In a narrow column, 8.3880014e-7 would be cut to 8.388…
+    metric_columns = dict.fromkeys([*axes, *metrics, *_RATE_COLUMNS, "trials", "seconds_per_trial"])
+    columns += [f"metrics.`{name}`" for name in metric_columns]
     widths = {f"metrics.`{name}`": _RATE_PIXELS for name in [*metrics, *_RATE_COLUMNS] if name != "nmse_db"}
-    widths[_CREATED_COLUMN] = 40  # leaves the status icon, and makes room on a laptop's screen
+    widths[_CREATED_COLUMN] = _CREATED_PIXELS
+    sort_metric = axes[0] if axes else "nmse_db"
     state = {
         "searchFilter": f"tags.`{TAG}superseded` = 'false'" if len(current) < len(records) else "",
-        "orderByKey": f"metrics.`{axes[0] if axes else 'nmse_db'}`",
+        "orderByKey": f"metrics.`{sort_metric}`",
         "orderByAsc": True,
         "selectedColumns": columns,
         "columnOrder": [_CREATED_COLUMN, *columns],
@@ -49,13 +52,23 @@ def saved_view(records: Sequence[Record], trace_prefixes: Collection[str]) -> st
         "runsHiddenMode": "SHOW_ALL",
         "isAccordionReordered": True,
         "compareRunSections": [_section("Results"), _section("Convergence")],
-        "compareRunCharts": [*_result_charts(metrics, axes[:_MOST_AXES]), _trace_chart(trace_prefixes)],
+        "compareRunCharts": [*_result_charts(metrics, axes[:_MAX_AXES]), _trace_chart(trace_prefixes)],
     }
     return json.dumps({"name": "Compare the cells", "createdAt": 0, "state": json.dumps(state)})
 
 
+def _shown_metrics(records: Sequence[Record]) -> list[str]:
+    """Return the names of the metrics that get a column and a chart."""
+    candidates = list(_MAIN_METRICS)
+    for record in records:
+        candidates += record.metrics
+    available = {name for record in records for name in record.results}
+    names = [name for name in dict.fromkeys(candidates) if name in available]
+    return names[:_MAX_METRICS]
+
+
 def _swept_keys(records: Sequence[Record]) -> dict[str, bool]:
-    """The algorithm and each key with several values, those with most values first; and whether each is a number."""
+    """Return, for `algo` and each key with several values, whether it is numeric. Keys with more values come first."""
     values: dict[str, set[Any]] = {}
     for record in records:
         for key, value in effective(record.settings).items():
@@ -64,8 +77,10 @@ def _swept_keys(records: Sequence[Record]) -> dict[str, bool]:
     named = {word.partition("=")[0] for record in records for word in record.name.split()}
     swept = [key for key in values if key in named and len(values[key]) > 1]
     swept.sort(key=lambda key: -len(values[key]))
-    numeric = {key: all(type(value) in (int, float) for value in values[key]) for key in swept[:_MOST_KEYS]}
-    return {"algo": False, **numeric}
+    is_numeric = {"algo": False}
+    for key in swept[:_MAX_KEYS]:
+        is_numeric[key] = all(type(value) in (int, float) for value in values[key])
+    return is_numeric
 
 
 def _section(name: str) -> dict[str, Any]:
@@ -77,25 +92,25 @@ def _chart(kind: str, section: str, title: str, **fields: Any) -> dict[str, Any]
 
 
 def _result_charts(metrics: Sequence[str], axes: Sequence[str]) -> list[dict[str, Any]]:
-    """Each metric against each swept number; or a bar for each cell if no number is swept."""
+    """Return a chart of each metric against each numeric swept key, or bar charts if there is no such key."""
     if not axes:
         return [_chart("BAR", "Results", metric, metricKey=metric) for metric in metrics]
-    return [
-        _chart(
-            "SCATTER",
-            "Results",
-            f"{metric} against {axis.removeprefix(SETTING_METRIC)}",
-            xaxis={"key": axis, "type": "METRIC"},
-            yaxis={"key": metric, "type": "METRIC"},
-        )
-        for axis in axes
-        for metric in metrics
-    ]
+    charts = []
+    for axis in axes:
+        for metric in metrics:
+            title = f"{metric} against {axis.removeprefix(SETTING_METRIC)}"
+            xaxis = {"key": axis, "type": "METRIC"}
+            yaxis = {"key": metric, "type": "METRIC"}
+            charts.append(_chart("SCATTER", "Results", title, xaxis=xaxis, yaxis=yaxis))
+    return charts
 
 
 def _trace_chart(prefixes: Collection[str]) -> dict[str, Any]:
-    """The NMSE after each iteration. If cells were extended to many different counts, it shows their first traces."""
-    if not 0 < len(prefixes) <= _MOST_TRACES:
+    """Return the chart of the NMSE after each iteration.
+
+    If the cells were extended to many different numbers of trials, it shows their first traces.
+    """
+    if not 0 < len(prefixes) <= _MAX_TRACES:
         prefixes = ["trace/"]
     keys = [f"{prefix}nmse_db" for prefix in sorted(prefixes)]
     return _chart(
