@@ -75,7 +75,7 @@ def _client(uri: str) -> Any:
 def _opened(name: str, *, renamed_to: str | None = None) -> Iterator[_Campaign]:
     """The campaign, locked. A rename that was cut short has left its experiment under the new name."""
     store, uri = Store(parse("campaign", name)), tracking.tracking_uri()
-    Store.empty_bin()
+    Store.delete_discarded()
     with store.locked() if store.exists() else nullcontext(), tracking.talking_to(uri):
         client = _client(uri)
         experiments = tracking.campaigns_in(client)
@@ -200,7 +200,7 @@ def _delete(arguments: argparse.Namespace) -> None:
             _discard(client, experiment)  # left by a kill
         _remove_artifacts(campaign.uri, [*runs, *reports])
         store.discard()
-    Store.empty_bin()
+    Store.delete_discarded()
     print(f"Deleted {what}.")
 
 
@@ -227,7 +227,7 @@ def _drop(arguments: argparse.Namespace) -> None:
         for shard in store.shards():  # or the next merge would bring the cells back
             for name in chosen.keys() & shard.cell_ids():
                 shard.discard(name)
-    Store.empty_bin()
+    Store.delete_discarded()
     print(f"Dropped {_size(chosen)}.")
 
 

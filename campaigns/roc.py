@@ -1,25 +1,46 @@
-"""The curve of missed against false-alarm rate, from histograms of the scores, and what is read off it."""
+"""The receiver operating characteristic (ROC): the missed-detection rate against the false-alarm rate.
+
+Each trial gives a histogram of the activity scores of its active and its silent devices. The sum of these histograms
+gives both rates at every threshold. The confidence interval of a metric that is read off the curve comes from a
+jackknife: the trials are dealt into groups, and the metric is computed again without each group in turn.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from campaigns.intervals import FEWEST_DIFFERING, Interval, quantile, rare
+from campaigns.intervals import FEWEST_DIFFERING, Interval, gamma_interval, quantile
 from msgamp.metrics import Metric
 from msgamp.metrics.ranking import COUNT_BITS, edges_of
 from msgamp.problem import Array
 
-#: Trials take turns among this many groups. Leaving out one at a time shows the spread between trials.
+#: The number of groups of the jackknife. Trial i belongs to group i mod GROUPS. It is part of the stored format.
 GROUPS = 32
+# Each bin of the scores has a count for the silent devices of each group, and one for the active devices.
+_PLACES_PER_BIN = 2 * GROUPS
+_COUNT_MASK = (1 << COUNT_BITS) - 1
+
+
+class _Jackknife(NamedTuple):
+    """A metric of all trials, the same metric without each group in turn, and the number of active scores."""
+
+    value: float
+    without_each_group: Array
+    active_scores: float
 
 
 @dataclass(frozen=True)
 class Histogram:
-    """How many scores there were at each of `places`, which stand for (bin, active, group). Histograms add exactly.
+    """A sparse histogram of activity scores. Histograms can be added, and their sum is exact.
+
+    Attributes:
+        trials: The number of trials that it covers.
+        places: The occupied places in ascending order. A place is (2 · bin + active) · GROUPS + group.
+        counts: The number of scores at each of those places.
 
     >>> from msgamp.metrics.ranking import bins_of
     >>> scores, active = np.array([0.1, 0.2, 0.3, 0.4]), np.array([0, 1, 0, 1])
@@ -35,65 +56,93 @@ class Histogram:
 
     @classmethod
     def of(cls, trials: Any, column: Any) -> Histogram:
-        """From the trials' numbers and their `score_counts`, which some may lack."""
-        present = [(trial, each) for trial, each in zip(trials, column, strict=True) if each is not None and len(each)]
-        if not present:
+        """Return the histogram of some trials, from their numbers and their column `score_counts`.
+
+        Trials without a value in that column are left out.
+        """
+        histograms = []
+        groups = []
+        for trial, histogram in zip(trials, column, strict=True):
+            if histogram is not None and len(histogram):
+                histograms.append(histogram)
+                groups.append(int(trial) % GROUPS)
+        if not histograms:
             return cls()
-        packed = np.concatenate([each for _, each in present])
-        groups = np.repeat([int(trial) % GROUPS for trial, _ in present], [len(each) for _, each in present])
-        return cls._merged(len(present), (packed >> COUNT_BITS) * GROUPS + groups, packed & ((1 << COUNT_BITS) - 1))
+        entries = np.concatenate(histograms)
+        entry_groups = np.repeat(groups, [len(histogram) for histogram in histograms])
+        places = (entries >> COUNT_BITS) * GROUPS + entry_groups
+        return cls._merged(len(histograms), places, entries & _COUNT_MASK)
 
     @classmethod
     def _merged(cls, trials: int, places: Array, counts: Array) -> Histogram:
-        distinct, index = np.unique(places, return_inverse=True)
-        return cls(trials, distinct, np.bincount(index, counts).astype(np.int64))
+        """Return the histogram in which the counts of equal places are added up."""
+        distinct_places, index = np.unique(places, return_inverse=True)
+        return cls(trials, distinct_places, np.bincount(index, counts).astype(np.int64))
 
     def __add__(self, other: Histogram) -> Histogram:
         if not other.trials:
             return self
-        places, counts = np.concatenate([self.places, other.places]), np.concatenate([self.counts, other.counts])
+        places = np.concatenate([self.places, other.places])
+        counts = np.concatenate([self.counts, other.counts])
         return self._merged(self.trials + other.trials, places, counts)
 
     def above(self) -> tuple[Array, Array]:
-        """Falling thresholds, and the scores that reach each: (silent or active, group, threshold)."""
-        bins, index = np.unique(-(self.places // (2 * GROUPS)), return_inverse=True)
-        table = np.zeros((2 * GROUPS, len(bins) + 1))
-        table[self.places % (2 * GROUPS), index + 1] = self.counts
-        return np.append(np.inf, edges_of(-bins)), table.cumsum(axis=1).reshape(2, GROUPS, -1)
+        """Return the thresholds in descending order from infinity, and the number of scores that reach each.
+
+        The counts have the shape (2, GROUPS, thresholds), with the silent devices first and the active ones second.
+        """
+        bins = self.places // _PLACES_PER_BIN
+        negated_bins, index = np.unique(-bins, return_inverse=True)
+        thresholds = np.append(np.inf, edges_of(-negated_bins))
+        counts = np.zeros((_PLACES_PER_BIN, len(thresholds)))
+        counts[self.places % _PLACES_PER_BIN, index + 1] = self.counts
+        return thresholds, counts.cumsum(axis=1).reshape(2, GROUPS, -1)
 
     def curve(self) -> tuple[Array, Array, Array]:
-        """Thresholds, and the false-alarm and missed rates at each."""
-        thresholds, above = self.above()
-        return thresholds, *_rates(above.sum(axis=1))
+        """Return the thresholds, and the false-alarm rate and the missed-detection rate at each."""
+        thresholds, counts = self.above()
+        false_alarm, missed = _rates(counts.sum(axis=1))
+        return thresholds, false_alarm, missed
 
     def read(self, metric: Metric, reading: Mapping[str, Any], frame_length: int) -> Interval:
-        """A metric of the kind "roc", with the values of its keys in `reading`."""
-        value, without_each, active = self._jackknife(metric, reading)
+        """Return a metric of the kind "roc" with its interval. `reading` has the values of the metric's keys."""
+        value, without_each_group, active_scores = self._jackknife(metric, reading)
         if np.isnan(value):
             return Interval(np.nan, np.nan, np.nan)
-        return rare(value, _variance(without_each), len(without_each), frame_length / active, 1)
+        variance = _jackknife_variance(without_each_group)
+        burst = frame_length / active_scores
+        return gamma_interval(value, variance, units=len(without_each_group), burst=burst, most=1)
 
-    def _jackknife(self, metric: Metric, reading: Mapping[str, Any]) -> tuple[float, Array, float]:
-        """The metric; the same without each group in turn; and the number of active scores."""
-        above = self.above()[1]
-        above, total = above[:, above[:, :, -1].any(axis=0)], above.sum(axis=1)
-
-        def value(counts: Array) -> float:
-            assert metric.read
-            return (
-                metric.read(*_rates(counts), *(reading[key] for key in metric.keys)) if counts[:, -1].all() else np.nan
-            )
-
-        return value(total), np.array([value(total - above[:, group]) for group in range(above.shape[1])]), total[1, -1]
+    def _jackknife(self, metric: Metric, reading: Mapping[str, Any]) -> _Jackknife:
+        """Compute a metric from all trials, and again without each group that has scores."""
+        _, counts = self.above()
+        total = counts.sum(axis=1)
+        # Every score reaches the last threshold, so the last counts are the numbers of silent and active scores.
+        occupied_groups = np.flatnonzero(counts[:, :, -1].any(axis=0))
+        without_each = [_read_off(metric, reading, total - counts[:, group]) for group in occupied_groups]
+        return _Jackknife(_read_off(metric, reading, total), np.array(without_each), total[1, -1])
 
 
-def _rates(above: Array) -> tuple[Array, Array]:
+def _read_off(metric: Metric, reading: Mapping[str, Any], counts: Array) -> float:
+    """Return a metric of the curve that `counts` give, or NaN if there are no silent or no active scores."""
+    assert metric.read
+    if not counts[:, -1].all():
+        return np.nan
+    false_alarm, missed = _rates(counts)
+    key_values = [reading[key] for key in metric.keys]
+    return metric.read(false_alarm, missed, *key_values)
+
+
+def _rates(counts: Array) -> tuple[Array, Array]:
+    """Return the false-alarm and missed-detection rates, from the numbers of scores that reach each threshold."""
+    silent, active = counts
     with np.errstate(invalid="ignore"):
-        return above[0] / above[0, -1], 1 - above[1] / above[1, -1]
+        return silent / silent[-1], 1 - active / active[-1]
 
 
-def _variance(without_each: Array) -> float:
-    return float((len(without_each) - 1) * without_each.var())
+def _jackknife_variance(without_each_group: Array) -> float:
+    """Return (n − 1) / n · Σ (θ_g − mean θ)², where θ_g is the estimate without group g of n."""
+    return float((len(without_each_group) - 1) * without_each_group.var())
 
 
 def paired_difference(
@@ -104,13 +153,18 @@ def paired_difference(
     frame_length: int,
     confidence: float = 0.95,
 ) -> Interval:
-    """A metric of `first` less that of `second`, two histograms of the same trials.
+    """Return a metric of `first` minus that of `second`, with its interval. Both are histograms of the same trials.
 
-    There are no limits if the two together have too few misses to go by.
+    The limits are NaN if there are too few groups, or if the two together have too few missed frames.
     """
-    (one, its_groups, active), (other, other_groups, _) = (each._jackknife(metric, reading) for each in (first, second))
-    burst = frame_length / max(active, 1)
-    if not (one + other) / burst >= FEWEST_DIFFERING or len(its_groups) < FEWEST_DIFFERING:
-        return Interval(one - other, np.nan, np.nan)
-    margin = quantile(len(its_groups), confidence) * _variance(its_groups - other_groups) ** 0.5 + burst
-    return Interval(one - other, float(one - other - margin), float(one - other + margin))
+    one = first._jackknife(metric, reading)
+    other = second._jackknife(metric, reading)
+    difference = one.value - other.value
+    groups = len(one.without_each_group)
+    burst = frame_length / max(one.active_scores, 1)  # what one missed frame adds to the rate
+    missed_frames = (one.value + other.value) / burst
+    if np.isnan(missed_frames) or missed_frames < FEWEST_DIFFERING or groups < FEWEST_DIFFERING:
+        return Interval(difference, np.nan, np.nan)
+    variance = _jackknife_variance(one.without_each_group - other.without_each_group)
+    margin = quantile(groups, confidence) * variance**0.5 + burst
+    return Interval(difference, float(difference - margin), float(difference + margin))

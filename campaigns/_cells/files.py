@@ -1,4 +1,4 @@
-"""A data file that a key names, such as a user's pilots."""
+"""Data files that are the value of a key, such as a user's pilot matrix."""
 
 from __future__ import annotations
 
@@ -15,25 +15,43 @@ from msgamp.io.pilots import split_variable
 from msgamp.keys import Settings
 from msgamp.problem import Array
 
+# The number of hexadecimal digits of a file's hash that a cell's settings hold.
+_HASH_LENGTH = 12
+
 
 @dataclass(frozen=True)
 class DataFile:
-    """Where the file was found, and its array, which travels to the workers."""
+    """A data file that has been read.
+
+    Attributes:
+        reference: The path at which the file was found, with the name of a variable in it if one was given.
+        array: Its content, which is sent to the workers.
+    """
 
     reference: str
     array: Array
 
     @classmethod
     def read(cls, key: str, reference: str, settings: Settings, folders: Sequence[Path] = ()) -> DataFile:
+        """Read the file that `key` names. Look for it in the working folder first, and then in `folders`."""
         candidates = [reference, *(str(folder / reference) for folder in folders)]
-        found = next((each for each in candidates if split_variable(each)[0].is_file()), None)
-        if found is None or (reads := KEYS[key].reads) is None:
+        found = next((candidate for candidate in candidates if _path_of(candidate).is_file()), None)
+        reader = KEYS[key].reads
+        if found is None or reader is None:
             raise ConfigError(f"{key}: there is no file {reference}")
         with refusing():
-            return cls(found, np.array(reads(found, settings), np.complex64, order="C"))
+            array = np.array(reader(found, settings), np.complex64, order="C")
+        return cls(found, array)
 
     @property
     def setting(self) -> str:
-        """The key's value in a cell's settings: the file's name, and a hash of its numbers."""
-        content = hashlib.sha256((self.array + 0).tobytes()).hexdigest()  # −0 is 0
-        return f"{split_variable(self.reference)[0].stem}#{content[:12]}"
+        """The key's value in a cell's settings, which consists of the file's name and a hash of its numbers."""
+        numbers = self.array + 0  # turns −0 into 0, so that both have the same hash
+        checksum = hashlib.sha256(numbers.tobytes()).hexdigest()
+        return f"{_path_of(self.reference).stem}#{checksum[:_HASH_LENGTH]}"
+
+
+def _path_of(reference: str) -> Path:
+    """Return the file's path, without the name of a variable."""
+    path, _ = split_variable(reference)
+    return path

@@ -1,4 +1,7 @@
-"""The metrics that `metrics=` lists, and how a record describes them."""
+"""The metrics that a user asks for with `metrics=`, and their descriptions in a cell's record.
+
+A description holds enough to compute a metric's results from stored trials, without loading the user's code.
+"""
 
 from __future__ import annotations
 
@@ -11,20 +14,21 @@ from typing import Any
 from campaigns._cells.identity import revised_algorithms
 from campaigns._hashing import digest
 from campaigns._plugins.function import Function
+from campaigns._statistics.names import MarkedName
 from msgamp.metrics import METRICS, Metric
 from msgamp.metrics.own import own_columns
 
-#: What a user's metric can be.
+#: The kinds that a user's metric can have.
 KINDS = ("ratio", "decibels", "rate")
-#: So many digits of the hash of a user's metric mark its columns.
+#: The number of digits of the hash of a user's metric that form the mark of its columns.
 MARK_LENGTH = 8
-#: By name: a user's metric as `Listed.description`, or one of ours as nothing.
+#: The `Listed.description` of each metric, by name.
 Descriptions = Mapping[str, Mapping[str, Any]]
 
 
 @dataclass(frozen=True)
 class Listed:
-    """A metric that was asked for: a user's `function` with its options, or else one of ours."""
+    """A metric that `metrics=` lists: a user's `function` with its options, or a built-in one if that is None."""
 
     name: str
     function: Function | None = None
@@ -34,38 +38,54 @@ class Listed:
 
     @property
     def description(self) -> dict[str, Any]:
+        """What a cell's record stores about the metric. It is empty for a built-in metric."""
         if self.function is None:
             return {}
-        data = [f"{name}={checksum}" for name, checksum in self.function.data.items()]
-        calls = revised_algorithms(self.function.words(self.options))
-        options = json.dumps(self.options, sort_keys=True)
-        code = digest(self.function.name, self.function.fingerprint, options, calls, *data)
-        about: dict[str, Any] = {
+        description: dict[str, Any] = {
+            "label": self.label or self.name,
+            "kind": self.kind,
             "function": self.function.reference,
             "options": self.options,
-            "code": code[:MARK_LENGTH],
+            "code": _mark(self.function, self.options),
         }
         if self.function.attachments:
-            about["data"] = self.function.data_places
-        return {"label": self.label or self.name, "kind": self.kind, **about}
+            description["data"] = self.function.data_places
+        return description
 
     def metric(self) -> Metric:
-        """With its function loaded."""
-        metric = described({self.name: self.description}, on_disk=True)[self.name]
+        """Return the metric, ready to measure trials. This loads the user's function."""
+        metrics = described({self.name: self.description}, on_disk=True)
+        metric = metrics[self.name]
         if self.function is None:
             return metric
-        return replace(metric, measure=partial(own_columns, self.function.bind(self.options), metric.columns))
+        measure = partial(own_columns, self.function.bind(self.options), metric.columns)
+        return replace(metric, measure=measure)
+
+
+def _mark(function: Function, options: dict[str, Any]) -> str:
+    """Return a short hash of a user's metric: its code, its options, the algorithms it calls and its data files."""
+    data_files = [f"{name}={checksum}" for name, checksum in function.data.items()]
+    called_algorithms = revised_algorithms(function.words(options))
+    options_text = json.dumps(options, sort_keys=True)
+    full_hash = digest(function.name, function.fingerprint, options_text, called_algorithms, *data_files)
+    return full_hash[:MARK_LENGTH]
 
 
 def described(descriptions: Descriptions, *, on_disk: bool = False) -> dict[str, Metric]:
-    """All our metrics, and a user's that are described.
+    """Return all built-in metrics, and the user's metrics in `descriptions`, by name.
 
-    A user's has the columns NAME and NAME_of. In the folder they carry its code too, so an edit mixes nothing.
+    A user's metric has the columns NAME and NAME_of. With `on_disk`, their names carry the mark of the metric's code,
+    as they do in the results folder.
     """
-    own = {}
-    for name, about in descriptions.items():
-        if about:
-            mark = f"@{about['code']}" if on_disk else ""
-            columns = (f"{name}{mark}", f"{name}_of{mark}")
-            own[name] = Metric(name, about["label"], about["kind"], columns, per_frame=True, bounded=False)
-    return METRICS | own
+    user_metrics = {}
+    for name, description in descriptions.items():
+        if not description:
+            continue
+        mark = description["code"] if on_disk else ""
+        numerator = MarkedName(name, mark)
+        denominator = MarkedName(f"{name}_of", mark)
+        columns = (str(numerator), str(denominator))
+        user_metrics[name] = Metric(
+            name, description["label"], description["kind"], columns, per_frame=True, bounded=False
+        )
+    return METRICS | user_metrics

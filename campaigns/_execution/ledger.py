@@ -12,10 +12,10 @@ import numpy as np
 from campaigns._cells.metrics import described
 from campaigns._keys import frame_length
 from campaigns._statistics.blocks import Block, checkpoint_after, coalesced, longest_chain
-from campaigns._statistics.convergence import warning
+from campaigns._statistics.convergence import convergence_warning
 from campaigns._statistics.stopping import StopRule
 from campaigns._statistics.tally import Rows, Tally
-from campaigns._storage.files import BatchFile, DamagedError, pieces
+from campaigns._storage.files import BatchFile, DamagedError, read_trials
 from campaigns._storage.records import FAILED, FINISHED, INTERRUPTED, RUNNING, SKIPPED, Record, with_versions
 from campaigns._storage.store import Store
 
@@ -59,7 +59,7 @@ class Ledger:
         self._blocks: list[Block] = []
         self._idle: list[Block] = []
         for block in blocks:
-            complete = all(block.has(name, self.tally.metrics) for name in wanted)
+            complete = all(block.has_metric(self.tally.metrics[name]) for name in wanted)
             (self._blocks if complete and block.stop <= self.rule.trials else self._idle).append(block)
         self._summed: list[Block] = []
         self._unsaved = False
@@ -137,7 +137,7 @@ class Ledger:
         """`rows`, with the values that are stored for the same trials wherever there are any."""
         start, stop = int(rows["trial"][0]), int(rows["trial"][-1]) + 1
         with suppress(DamagedError):
-            if older := list(pieces([*self._lacking, *self._waiting], start, stop) if self._lacking else ()):
+            if older := list(read_trials([*self._lacking, *self._waiting], start, stop) if self._lacking else ()):
                 from campaigns._storage.parquet import overlay
 
                 return overlay(rows, older)
@@ -210,7 +210,7 @@ class Ledger:
             self.tally = replace(self.tally, trials=block.stop)
         else:
             self._summed = [self._summed[0] + block if self._summed else block]
-            self.tally = self._summed[0].after(self._row_tally)
+            self.tally = self._summed[0].added_to(self._row_tally)
         if block.stop in (checkpoint_after(block.stop - 1), self.rule.trials):
             now = replace(self.tally, trials=np.array([block.stop]))
             self.reason = (self.rule.first_stop(now, frame_length(self._record.settings)) or (0, ""))[1]
@@ -233,7 +233,7 @@ class Ledger:
             status=SKIPPED if status == FINISHED and not results["trials"] else status,
             stop_reason=reason,
             error=error,
-            warning=warning(old.settings, results, trace),
+            warning=convergence_warning(old.settings, results, trace),
             results=results,
             trace=trace,
             summed=summed,

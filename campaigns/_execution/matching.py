@@ -125,7 +125,7 @@ def difference(old: Record, new: Record) -> str:
 
 def share_left(shard: Shard, job: Job, merged: Iterable[Record]) -> range:
     """Return a shard's share of a job, less what the campaign's own records count already."""
-    share = shard.share(job.rule.trials)
+    share = shard.trial_range(job.rule.trials)
     for record in merged:
         is_same_cell = (record.key, record.code) == (job.cell.key, job.cell.code) and not changed_files(record.opened)
         if is_same_cell and all(_has_measured(record, metric) for metric in job.cell.listed):

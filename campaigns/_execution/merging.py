@@ -172,7 +172,7 @@ class Merge:
                 around = (each for each in held if each.start <= batch.start and batch.stop <= each.stop)
                 try:
                     if not any(_is_sound(each) and batch.columns() <= each.columns() for each in around):
-                        held.append(self._target.adopt(record.id, batch))
+                        held.append(self._target.copy_in(record.id, batch))
                 except DamagedError as error:
                     self._leave_out(batch, error)
             blocks += store.blocks(theirs.id, self._leave_out)
@@ -197,13 +197,13 @@ class Merge:
                         shard.discard(record.id)
                 if not shard.cell_ids():
                     shard.discard()
-        Store.empty_bin(self._target.folder.parent)
+        Store.delete_discarded(self._target.folder.parent)
 
     def _lack(self, ledger: Ledger) -> str:
         gaps = list(ledger.gaps())
         totals = {shard.total for source in self._sources if (shard := Shard.of_folder(source.folder))}
         shards = [Shard(number, total) for total in sorted(totals) for number in range(1, total + 1)]
-        shares = {shard: shard.share(ledger.rule.trials) for shard in shards}
+        shares = {shard: shard.trial_range(ledger.rule.trials) for shard in shards}
         guilty = [
             str(s) for s, share in shares.items() if any(max(a, share.start) < min(b, share.stop) for a, b in gaps)
         ]

@@ -1,1 +1,1 @@
-"""From trials to results, and to the decision to stop."""
+"""Statistics of a running cell: sums over its trials, the results that follow from them, and the decision to stop."""

@@ -1,8 +1,15 @@
-"""Ranges of trials of which only sums are kept. The sums are exact, so it does not matter how a range was cut."""
+"""Blocks: ranges of trials of which only sums are kept.
+
+A cell stores one row for each of its first `keep_trials` trials. Later trials are reduced to the sums that the
+metrics and their confidence intervals need, so that a very long campaign still takes little disk space. The sums are
+exact, so the results do not depend on how the trials were divided into blocks.
+
+A block cannot be split again. Stop rules are therefore checked only at fixed trial counts, the checkpoints, and a
+block that may still be needed for such a check does not extend across one.
+"""
 
 from __future__ import annotations
 
-import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,158 +17,220 @@ from typing import Any
 
 import numpy as np
 
-from campaigns._statistics.tally import Rows, Tally, terms_of
+from campaigns._statistics.exact import ExactSums, Product, Summand, exact_sum
+from campaigns._statistics.names import MarkedName
+from campaigns._statistics.tally import TRACES, Rows, Tally, terms_of
 from campaigns.intervals import Sums
 from campaigns.roc import Histogram
 from msgamp.metrics import Metric
+from msgamp.problem import Array
 
-#: A block keeps this many of the trials that add most to each metric.
-WORST = 5
-_COUNT = "#"
-
-
-def exact_sum(values: Iterable[float]) -> list[float]:
-    """A few floats that add up to exactly what `values` do. The first is that sum, correctly rounded.
-
-    >>> exact_sum([1e20, 0.5, 1.0])
-    [1e+20, 1.5]
-    """
-    rest, parts = list(values), list[float]()
-    try:
-        while (part := math.fsum(rest)) and math.isfinite(part):
-            parts.append(part)
-            rest.append(-part)
-    except (OverflowError, ValueError):
-        part = sum(rest)
-    return [part] if part else parts or [0.0]
+#: For each metric, a block keeps the rows of this many of the worst trials, so that they can be replayed.
+WORST_TRIALS = 5
 
 
 def checkpoint_after(trial: int) -> int:
-    """The next count with two significant digits. Beyond the kept trials, stop rules are checked at these.
+    """Return the first checkpoint above `trial`. A checkpoint is a count with at most two significant digits.
 
     >>> checkpoint_after(100_000), checkpoint_after(2_345_678)
     (110000, 2400000)
     """
-    step = 10 ** max(len(str(trial)) - 2, 0)
+    digits = len(str(trial))
+    step = 10 ** max(digits - 2, 0)
     return (trial // step + 1) * step
 
 
-def _group(name: str, metrics: Mapping[str, Metric]) -> str:
-    """What a metric's sums are stored under. A user's metric goes by its column, which names its code."""
-    return metrics[name].columns[0] if name in metrics and "@" in metrics[name].columns[0] else name
+def is_checkpoint(count: int) -> bool:
+    """Return whether stop rules are checked after `count` summed trials."""
+    return checkpoint_after(count - 1) == count
 
 
 @dataclass(frozen=True)
 class Block:
-    """Trials `start` … `stop` − 1.
+    """The sums over trials `start` … `stop` − 1 of a cell.
 
     Attributes:
-        sums: By metric or trace, and then by term, the parts of an exact sum.
-        worst: The rows of the worst trials, with the columns that hold one number.
-        ranked_by: For each metric, the columns whose sum makes a trial bad.
+        sums: The sums of each trace and each metric. A user's metric is listed under the name of its first column,
+            whose mark identifies its code.
+        scores: The histogram of the activity scores.
+        worst: The rows of the worst trials, with only those columns that hold a single number.
+        ranked_by: For each metric, the columns whose sum measures how bad a trial is.
     """
 
     start: int
     stop: int
-    sums: Mapping[str, Mapping[str, list[float]]]
+    sums: Mapping[str, ExactSums]
     scores: Histogram
     worst: Sequence[Mapping[str, float]]
     ranked_by: Sequence[Sequence[str]]
 
     @classmethod
     def of(cls, rows: Rows, metrics: Mapping[str, Metric]) -> Block:
+        """Return the block that summarises `rows`, a table of consecutive trials."""
         sums = {}
+        rankings = set()
         for name, present, terms in terms_of(rows, metrics):
+            summands: dict[Summand, Array]
             if name in metrics:
-                columns = {"*".join(term) if isinstance(term, tuple) else term: v for term, v in terms.items()}
-            else:  # a trace has a term for each iteration
-                columns = {str(iteration): values for iteration, values in enumerate(terms[name].T)}
-            columns[_COUNT] = present
-            sums[_group(name, metrics)] = {term: exact_sum(values.tolist()) for term, values in columns.items()}
-        scores = Histogram.of(rows["trial"], rows["score_counts"]) if "score_counts" in rows else Histogram()
-        measured = [m for name, m in metrics.items() if _group(name, metrics) in sums and m.kind != "mean"]
-        ranked_by = sorted({tuple("+".join(metric.columns[::2]).split("+")) for metric in measured})
-        numbers = {name: column for name, column in rows.items() if column.ndim == 1 and column.dtype != object}
-        worst = [{name: column[row].item() for name, column in numbers.items()} for row in _worst(rows, ranked_by)]
-        return cls(int(rows["trial"][0]), int(rows["trial"][-1]) + 1, sums, scores, worst, ranked_by)
+                metric = metrics[name]
+                key = _sums_key(metric)
+                summands = {Product.of(term): values for term, values in terms.items()}
+                if metric.kind != "mean":
+                    rankings.add(_error_columns(metric))
+            else:
+                key = name
+                summands = dict(enumerate(terms[name].T))
+            totals = {summand: exact_sum(values.tolist()) for summand, values in summands.items()}
+            sums[key] = ExactSums(int(present.sum()), totals)
+
+        scores = Histogram()
+        if "score_counts" in rows:
+            scores = Histogram.of(rows["trial"], rows["score_counts"])
+
+        ranked_by = sorted(rankings)
+        scalars = {name: column for name, column in rows.items() if column.ndim == 1 and column.dtype != object}
+        worst = []
+        for index in _worst_indices(rows, ranked_by):
+            worst.append({name: column[index].item() for name, column in scalars.items()})
+
+        start = int(rows["trial"][0])
+        stop = int(rows["trial"][-1]) + 1
+        return cls(start, stop, sums, scores, worst, ranked_by)
 
     def __add__(self, later: Block) -> Block:
+        """Return this block joined with the one that follows it directly."""
         assert later.start == self.stop
         sums = {**self.sums, **later.sums}
-        for group in self.sums.keys() & later.sums.keys():
-            theirs = later.sums[group]
-            sums[group] = {term: exact_sum(parts + theirs[term]) for term, parts in self.sums[group].items()}
-        ranked_by = sorted({*map(tuple, self.ranked_by), *map(tuple, later.ranked_by)})
-        both = replace(self, worst=[*self.worst, *later.worst])
-        worst = [both.worst[row] for row in _worst(both.worst_rows({n for by in ranked_by for n in by}), ranked_by)]
+        for key in self.sums.keys() & later.sums.keys():
+            sums[key] = self.sums[key].plus(later.sums[key])
+
+        ranked_by = sorted({tuple(columns) for columns in [*self.ranked_by, *later.ranked_by]})
+        ranking_columns = {name for columns in ranked_by for name in columns}
+        candidates = [*self.worst, *later.worst]
+        indices = _worst_indices(_as_table(candidates, ranking_columns), ranked_by)
+        worst = [candidates[index] for index in indices]
         return Block(self.start, later.stop, sums, self.scores + later.scores, worst, ranked_by)
 
     def worst_rows(self, columns: Iterable[str] | None = None) -> dict[str, Any]:
-        """`worst` as a per-trial table."""
-        names = {name for row in self.worst for name in row} if columns is None else columns
-        return {name: np.array([row.get(name, np.nan) for row in self.worst]) for name in names}
+        """Return the worst trials as a per-trial table, with the given `columns` or with all."""
+        if columns is None:
+            columns = {name for row in self.worst for name in row}
+        return _as_table(self.worst, columns)
 
-    def renamed(self, columns: Mapping[str, str]) -> Block:
-        """Return the block with new names for the `columns` of a user's metric."""
+    def renamed(self, new_names: Mapping[str, str]) -> Block:
+        """Return the block with new names for the columns of a user's metric."""
 
-        def new(name: str) -> str:
-            return "*".join(columns.get(factor, factor) for factor in name.split("*"))
+        def rename(name: str) -> str:
+            return new_names.get(name, name)
 
-        sums = {new(group): {new(term): parts for term, parts in terms.items()} for group, terms in self.sums.items()}
-        worst = [{new(name): value for name, value in row.items()} for row in self.worst]
-        ranked_by = [[new(name) for name in names] for names in self.ranked_by]
+        sums = {rename(key): each.renamed(new_names) for key, each in self.sums.items()}
+        worst = [{rename(name): value for name, value in row.items()} for row in self.worst]
+        ranked_by = [[rename(name) for name in columns] for columns in self.ranked_by]
         return replace(self, sums=sums, worst=worst, ranked_by=ranked_by)
 
-    def has(self, name: str, metrics: Mapping[str, Metric]) -> bool:
-        """Whether all its trials were measured with the metric `name`."""
-        counted = self.sums.get(_group(name, metrics), {}).get(_COUNT, [0])[0]
-        return (self.scores.trials if metrics[name].kind == "roc" else counted) == self.stop - self.start
+    def has_metric(self, metric: Metric) -> bool:
+        """Return whether `metric` was measured in every trial of the block."""
+        trials = self.stop - self.start
+        if metric.kind == "roc":
+            return self.scores.trials == trials
+        sums = self.sums.get(_sums_key(metric))
+        return sums is not None and sums.trials == trials
 
-    def after(self, rows: Tally) -> Tally:
-        """The tally of the kept `rows`, and then of this block."""
-        sums = dict(rows.sums)
-        for name in [*rows.metrics, *(group for group in self.sums if group.startswith("trace_"))]:
-            totals: dict[Any, Any] = {t: v[0] for t, v in self.sums.get(_group(name, rows.metrics), {}).items()}
-            if not totals:
+    def added_to(self, tally: Tally) -> Tally:
+        """Return `tally`, which covers the trials before this block, with the block's trials added."""
+        sums = dict(tally.sums)
+        for name, addition in self._rounded_sums(tally.metrics).items():
+            before = tally.sums.get(name, Sums(0, {}))
+            totals = {term: before.totals.get(term, 0) + total for term, total in addition.totals.items()}
+            sums[name] = Sums(before.trials + addition.trials, totals)
+        return Tally(tally.metrics, self.stop, sums, tally.scores + self.scores)
+
+    def _rounded_sums(self, metrics: Mapping[str, Metric]) -> dict[str, Sums]:
+        """Return the sums of the `metrics` and the traces by name, each rounded to one float as in a `Tally`."""
+        rounded = {}
+        for name, metric in metrics.items():
+            exact = self.sums.get(_sums_key(metric))
+            if exact is None:
                 continue
-            count, before = int(totals.pop(_COUNT)), rows.sums.get(name, Sums(0, {}))
-            if name in rows.metrics:
-                totals = {tuple(term.split("*")) if "*" in term else term: np.float64(v) for term, v in totals.items()}
-            else:
-                totals = {name: np.array(list(totals.values()))}
-            sums[name] = Sums(before.trials + count, {t: before.totals.get(t, 0) + v for t, v in totals.items()})
-        return Tally(rows.metrics, self.stop, sums, rows.scores + self.scores)
+            totals = {}
+            for product, parts in exact.totals.items():
+                assert isinstance(product, Product)
+                totals[product.term] = np.float64(parts[0])
+            rounded[name] = Sums(exact.trials, totals)
+        for name in TRACES:
+            if name in self.sums:
+                exact = self.sums[name]
+                per_iteration = np.array([parts[0] for parts in exact.totals.values()])
+                rounded[name] = Sums(exact.trials, {name: per_iteration})
+        return rounded
 
 
-def _worst(rows: Rows, ranked_by: Sequence[Sequence[str]]) -> list[int]:
-    """The places of the rows that rank among the worst in any way. Of equal ones the earlier is taken."""
+def _sums_key(metric: Metric) -> str:
+    """Return the key of a metric in `Block.sums`."""
+    first_column = metric.columns[0]
+    if MarkedName.parse(first_column).mark:
+        return first_column
+    return metric.name
+
+
+def _error_columns(metric: Metric) -> tuple[str, ...]:
+    """Return the stored columns that make up the numerators of a metric."""
+    numerators = replace(metric, columns=metric.columns[::2])
+    return tuple(numerators.stored)
+
+
+def _as_table(rows: Sequence[Mapping[str, float]], columns: Iterable[str]) -> dict[str, Array]:
+    """Return some columns of a list of rows as arrays, with NaN for a missing value."""
+    return {name: np.array([row.get(name, np.nan) for row in rows]) for name in columns}
+
+
+def _worst_indices(rows: Rows, ranked_by: Sequence[Sequence[str]]) -> list[int]:
+    """Return the indices of the rows that are among the worst in any ranking. The earlier row wins a tie."""
     chosen: set[int] = set()
     for columns in ranked_by:
-        badness = np.nan_to_num(np.sum([rows[name] for name in columns], axis=0, dtype=float), nan=-np.inf)
-        chosen.update(np.argsort(-badness, kind="stable")[:WORST].tolist())
+        errors = np.sum([rows[name] for name in columns], axis=0, dtype=float)
+        errors = np.nan_to_num(errors, nan=-np.inf)
+        worst_first = np.argsort(-errors, kind="stable")
+        chosen.update(worst_first[:WORST_TRIALS].tolist())
     return sorted(chosen)
 
 
 def longest_chain(blocks: Iterable[Block], start: int) -> list[Block]:
-    """Blocks that follow each other from `start` on, as far as any do. Overlapping ones cannot be cut to fit."""
-    leading_to: dict[int, Block | None] = {start: None}
+    """Return the sequence of blocks that begins at trial `start` and reaches farthest without a gap or an overlap."""
+    # For each trial count that can be reached from `start`, the last block on the way there.
+    last_block: dict[int, Block] = {}
     for block in sorted(blocks, key=lambda block: block.start):
-        if block.start in leading_to:
-            leading_to.setdefault(block.stop, block)
-    chain, position = [], max(leading_to)
-    while last := leading_to[position]:
-        chain.append(last)
-        position = last.start
+        if block.start == start or block.start in last_block:
+            last_block.setdefault(block.stop, block)
+
+    chain = []
+    position = max(last_block, default=start)
+    while position != start:
+        block = last_block[position]
+        chain.append(block)
+        position = block.start
     return chain[::-1]
 
 
+def without_duplicates(blocks: Iterable[Block]) -> list[Block]:
+    """Return the blocks, with only the last of any that have the same trials and the same metrics."""
+    distinct = {_trials_and_metrics(block): block for block in blocks}
+    return list(distinct.values())
+
+
+def _trials_and_metrics(block: Block) -> tuple[int, int, tuple[str, ...]]:
+    return block.start, block.stop, tuple(block.sums)
+
+
 def coalesced(blocks: Iterable[Block]) -> list[Block]:
-    """Each block once, with neighbours joined unless a checkpoint lies between them or they measure other things."""
-    distinct = {(block.start, block.stop, *block.sums): block for block in blocks}
-    ending_at: dict[tuple[Any, ...], list[Block]] = defaultdict(list)
-    for _, block in sorted(distinct.items()):
-        earlier = ending_at[block.start, *block.sums]
-        if earlier and checkpoint_after(block.start - 1) != block.start:
-            block = earlier.pop() + block
-        ending_at[block.stop, *block.sums].append(block)
+    """Return the blocks without duplicates, and with neighbours joined.
+
+    Two neighbours stay apart if a checkpoint lies between them, or if they have different metrics.
+    """
+    ending_at: dict[tuple[int, tuple[str, ...]], list[Block]] = defaultdict(list)
+    for block in sorted(without_duplicates(blocks), key=_trials_and_metrics):
+        predecessors = ending_at[block.start, tuple(block.sums)]
+        if predecessors and not is_checkpoint(block.start):
+            block = predecessors.pop() + block
+        ending_at[block.stop, tuple(block.sums)].append(block)
     return [block for group in ending_at.values() for block in group]

@@ -1,32 +1,54 @@
-"""Whether a cell's iteration limit is holding its result back."""
+"""The warning that a cell's result would improve with a higher iteration limit."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-# A warning is due if about this many dB remain to be gained, and the last two iterations gained at least that many.
-_WORTH_DB, _LEAST_GAIN_DB = 0.2, 0.05
-# Without a trace to go by, it is due if this share of the trials was still moving.
-_MOST_TRIALS = 0.75
+# These four thresholds are empirical choices.
+# A warning needs an expected further gain in NMSE of at least this many dB.
+_MIN_REMAINING_GAIN_DB = 0.2
+# It also needs a gain of at least this many dB over the last two iterations.
+_MIN_LATEST_GAIN_DB = 0.05
+# Each pair of iterations is assumed to gain at most this fraction of what the pair before it gained.
+_MAX_DECAY = 0.9
+# Without an NMSE for each iteration, a warning needs this fraction of trials whose error was still changing.
+_MIN_UNSETTLED_FRACTION = 0.75
 
 
-def warning(settings: Mapping[str, Any], results: Mapping[str, Any], trace: Mapping[str, Any]) -> str:
-    """What to tell the user about a cell that more iterations would improve, or ""."""
-    limit, share, curve = settings.get("iterations"), results.get("unsettled"), trace.get("nmse_db", [None])
-    if limit is None or None in curve or share == 0:
+def convergence_warning(settings: Mapping[str, Any], results: Mapping[str, Any], trace: Mapping[str, Any]) -> str:
+    """Return the warning for a cell that more iterations would improve, or "" for any other cell."""
+    limit = settings.get("iterations")
+    unsettled_fraction = results.get("unsettled")
+    nmse_db = trace.get("nmse_db", [None])
+    if limit is None or None in nmse_db or unsettled_fraction == 0:
         return ""
-    findings = [f"{share:.0%} of the trials were still moving".replace("%", " %")] if share else []
-    if len(curve) == limit:
-        # Schedulers alternate two kinds of iteration, so gains are taken over pairs. The start is at 0 dB.
-        first, middle, last = ([0.0] * 4 + list(curve))[-5::2]
-        earlier, latest = first - middle, middle - last
-        if latest < _LEAST_GAIN_DB:
+
+    findings = []
+    if unsettled_fraction:
+        findings.append(f"{100 * unsettled_fraction:.0f} % of the trials were still moving")
+    if len(nmse_db) == limit:
+        earlier_gain, latest_gain = _last_two_gains(nmse_db)
+        if latest_gain < _MIN_LATEST_GAIN_DB or _remaining_gain(earlier_gain, latest_gain) < _MIN_REMAINING_GAIN_DB:
             return ""
-        decay = min(latest / earlier, 0.9) if earlier > 0 else 0.9
-        if latest * decay / (1 - decay) < _WORTH_DB:  # the sum of all later gains, if they go on shrinking alike
-            return ""
-        findings.append(f"NMSE fell by {latest:.2f} dB over the last two iterations")
-    elif (share or 0) < _MOST_TRIALS:
+        findings.append(f"NMSE fell by {latest_gain:.2f} dB over the last two iterations")
+    elif unsettled_fraction is None or unsettled_fraction < _MIN_UNSETTLED_FRACTION:
         return ""
     return f"not converged at iterations={limit}: {', and '.join(findings)}; try iterations={3 * limit}"
+
+
+def _last_two_gains(nmse_db: Sequence[float]) -> tuple[float, float]:
+    """Return the gains in dB of the last two pairs of iterations, the earlier pair first.
+
+    Gains are taken over pairs because schedulers alternate between two kinds of iteration.
+    """
+    padded = [0.0, 0.0, 0.0, 0.0, *nmse_db]  # the NMSE before the first iteration is 0 dB
+    return padded[-5] - padded[-3], padded[-3] - padded[-1]
+
+
+def _remaining_gain(earlier_gain: float, latest_gain: float) -> float:
+    """Return the sum g·q / (1 − q) of all later gains, if the latest gain g keeps shrinking by the same factor q."""
+    decay = _MAX_DECAY
+    if earlier_gain > 0:
+        decay = min(latest_gain / earlier_gain, _MAX_DECAY)
+    return latest_gain * decay / (1 - decay)

@@ -1,26 +1,39 @@
-"""When a cell has enough trials."""
+"""The rule that decides when a cell has enough trials."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from campaigns._statistics.tally import ERRING, Tally
+from campaigns._statistics.tally import HAS_ERROR, Tally
 from campaigns.intervals import of_metric
 from msgamp.keys import key, number, whole
 from msgamp.metrics import Metric
+from msgamp.problem import Array
+
+#: The stop reason of a cell that has reached its number of trials.
+ALL_TRIALS = "trials"
+
+
+class Stop(NamedTuple):
+    """The index of the trial after which a cell stops, and the reason, which names the keys that stopped it."""
+
+    row: int
+    reason: str
 
 
 @dataclass(frozen=True, kw_only=True)
 class StopRule:
-    """Stop at the first count from `min_trials` on at which every given target is met, else at `trials`.
+    """The keys that decide when a cell stops.
 
-    The rule sees trials in their order, so its outcome does not depend on timing. `after` has the keys of the cells
-    that come just before this one in a sweep with `stop_below`.
+    A cell stops at the first count of at least `min_trials` at which every given target is met, and at `trials` at
+    the latest. The rule sees the trials in their order, so its outcome does not depend on timing.
+
+    `after` holds the keys of the cells that come directly before this one in a sweep with `stop_below`.
     """
 
     trials: int = key(1000, whole(1), "trials per cell; with a target, the most")
@@ -44,39 +57,55 @@ class StopRule:
 
     @property
     def targets(self) -> list[str]:
+        """The names of the targets that are set."""
         return [name for name in ("target_width_db", "target_error_trials") if getattr(self, name) is not None]
 
     def check(self, metric: Metric) -> None:
-        """Refuse a `stop_metric` that this rule cannot follow."""
+        """Raise a ValueError if `metric` cannot serve as the `stop_metric` of this rule."""
         if metric.kind in ("mean", "count") or (metric.kind == "roc" and self.targets):
             raise ValueError(f"{metric.name} has no interval that is known trial by trial: choose another stop_metric")
         if metric.complement and self.stop_below is not None:
             raise ValueError(f"stop_below needs a metric that falls, and {metric.name} rises")
 
-    def first_stop(self, prefixes: Tally, frame_length: int = 1) -> tuple[int, str] | None:
-        """The index of the first of `prefixes` at which to stop, and the reason."""
-        met = np.full(len(prefixes.trials), bool(self.targets)) & (prefixes.trials >= self.min_trials)
+    def first_stop(self, prefixes: Tally, frame_length: int = 1) -> Stop | None:
+        """Return the first of the tallies in `prefixes` at which to stop, or None. See `Tally.prefixes`."""
+        targets_met = self._meets_targets(prefixes, frame_length)
+        stops = np.flatnonzero(targets_met | (prefixes.trials >= self.trials))
+        if len(stops) == 0:
+            return None
+        first = int(stops[0])
+        reason = "+".join(self.targets) if targets_met[first] else ALL_TRIALS
+        return Stop(first, reason)
+
+    def _meets_targets(self, prefixes: Tally, frame_length: int) -> Array:
+        """Return for each of `prefixes` whether it meets all targets. Without a target, none does."""
+        if not self.targets:
+            return np.zeros(len(prefixes.trials), bool)
+        met = prefixes.trials >= self.min_trials
         if self.target_width_db is not None:
-            met &= _width_db(prefixes, self.stop_metric or "nmse_db", frame_length) <= self.target_width_db
+            width_db = _width_db(prefixes, self.stop_metric or "nmse_db", frame_length)
+            met &= width_db <= self.target_width_db
         if self.target_error_trials is not None:
             sums = prefixes.sums.get(self.stop_metric or "aer")
-            met &= (sums.totals[ERRING] if sums else 0) >= self.target_error_trials
-        stops = np.flatnonzero(met | (prefixes.trials >= self.trials))
-        if not len(stops):
-            return None
-        return int(stops[0]), "+".join(self.targets) if met[stops[0]] else "trials"
+            error_trials = sums.totals[HAS_ERROR] if sums else 0
+            met &= error_trials >= self.target_error_trials
+        return met
 
     def is_below(self, results: Mapping[str, Any]) -> bool:
-        """Whether the cells after this one can be skipped."""
-        limit = results.get(f"{self.stop_metric or 'aer'}_high", math.inf)
-        return self.stop_below is not None and limit < self.stop_below
+        """Return whether the metric's upper limit is below `stop_below`, so that later cells can be skipped."""
+        if self.stop_below is None:
+            return False
+        metric = self.stop_metric or "aer"
+        return results.get(f"{metric}_high", math.inf) < self.stop_below
 
 
 @np.errstate(all="ignore")
 def _width_db(prefixes: Tally, name: str, frame_length: int) -> Any:
-    """The width of a metric's interval. That of a plain number is the ratio of its limits, in dB."""
+    """Return the width of a metric's interval in dB. For a metric that is not in dB, it is |10 log10(high / low)|."""
     if name not in prefixes.sums:
         return np.inf
     metric = prefixes.metrics[name]
     _, low, high = of_metric(metric, prefixes.sums[name], frame_length)
-    return high - low if metric.kind == "decibels" else abs(10 * np.log10(high / low))
+    if metric.kind == "decibels":
+        return high - low
+    return abs(10 * np.log10(high / low))

@@ -1,4 +1,8 @@
-"""A cell's files. Each is written once, whole or not at all, and carries its checksum in its name."""
+"""The files that hold a cell's trials.
+
+Each file holds a range of trials, either as rows or as sums. It is written once, completely or not at all, and is
+never changed. Its name gives the range and a checksum of its content, so damage is noticed when it is read.
+"""
 
 from __future__ import annotations
 
@@ -6,25 +10,29 @@ import hashlib
 import os
 import re
 import time
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from campaigns._errors import CampaignError
+from campaigns._storage.atomic import draft_of, publish, sync_folder
 
-PARTIAL = ".partial"
-#: What a file of rows, and one of sums, has before the range in its name.
-ROWS, SUMS = "", "sums-"
+#: The prefix of the name of a file of rows.
+ROWS = ""
+#: The prefix of the name of a file of sums.
+SUMS = "sums-"
+# The number of hexadecimal digits of the checksum in a file's name.
+_CHECKSUM_LENGTH = 12
 
 
 class DamagedError(CampaignError):
-    """A stored file is not what was written."""
+    """A stored file cannot be read, or no longer has the content that was written."""
 
 
 class BatchFile(NamedTuple):
-    """A file of trials `start` … `stop` − 1."""
+    """A file that holds trials `start` … `stop` − 1 of a cell."""
 
     start: int
     stop: int
@@ -32,132 +40,136 @@ class BatchFile(NamedTuple):
 
     @classmethod
     def all_in(cls, folder: Path, kind: str = ROWS) -> list[BatchFile]:
-        """In order. They may overlap, and leave gaps."""
-        pattern = re.compile(kind + r"(\d+)-(\d+)\.[0-9a-f]{12}\.parquet")
-        matches = [(pattern.fullmatch(path.name), path) for path in folder.glob("*.parquet")]
-        return sorted(cls(int(match[1]), int(match[2]), path) for match, path in matches if match)
+        """Return the files of one kind in a cell's folder, in trial order. They may overlap, and may leave gaps."""
+        pattern = re.compile(rf"{kind}(?P<start>\d+)-(?P<stop>\d+)\.[0-9a-f]{{{_CHECKSUM_LENGTH}}}\.parquet")
+        files = []
+        for path in folder.glob("*.parquet"):
+            match = pattern.fullmatch(path.name)
+            if match:
+                files.append(cls(int(match["start"]), int(match["stop"]), path))
+        return sorted(files)
 
     @classmethod
-    def write(cls, folder: Path, start: int, stop: int, fill: Any, kind: str = ROWS) -> BatchFile:
-        """A new file in a cell's `folder`, which the function `fill` writes to the path that it is given."""
-        with _drafting(folder / f"{kind}{start}-{stop}") as draft:
-            fill(draft)
+    def write(
+        cls, folder: Path, start: int, stop: int, write_content: Callable[[Path], object], kind: str = ROWS
+    ) -> BatchFile:
+        """Create a file in a cell's folder. The function `write_content` fills the path that it is given."""
+        with draft_of(folder / f"{kind}{start}-{stop}") as draft:
+            write_content(draft)
             with draft.open("r+b") as file:
                 os.fsync(file.fileno())
-            name = f"{kind}{start:09d}-{stop:09d}.{_checksum(folder.name, start, stop, draft)}.parquet"
-            _rename(draft, folder / name)
-        return cls(start, stop, folder / name)
+            checksum = _checksum(folder.name, start, stop, draft)
+            path = folder / f"{kind}{start:09d}-{stop:09d}.{checksum}.parquet"
+            publish(draft, path)
+        return cls(start, stop, path)
 
     def columns(self) -> set[str]:
-        """Those that no trial lacks."""
+        """Return the columns in which every trial of the file has a value."""
         from campaigns._storage.parquet import complete_columns
 
         return complete_columns(self.path)
 
     def check(self) -> None:
+        """Raise a `DamagedError` if the file cannot be read or does not match its checksum."""
         try:
             state = self.path.stat()
-            is_sound = _is_sound(self, state.st_ino, state.st_size, state.st_ctime_ns)
+            matches = _matches_checksum(self, state.st_ino, state.st_size, state.st_ctime_ns)
         except OSError as error:
             raise DamagedError(f"{self.path} cannot be read ({error.strerror})") from None
-        if not is_sound:
+        if not matches:
             raise DamagedError(f"{self.path} is damaged")
 
+    def is_intact(self) -> bool:
+        """Return whether the file passes `check`."""
+        try:
+            self.check()
+        except DamagedError:
+            return False
+        return True
+
     def tables(self, start: int, stop: int) -> Iterator[Any]:
-        """Its trials `start` … `stop` − 1, as Arrow tables of bounded size."""
+        """Check the file, and return its trials `start` … `stop` − 1 as Arrow tables of bounded size."""
         from campaigns._storage.parquet import read_range
 
         self.check()
         return read_range(self.path, start - self.start, stop - self.start)
 
     def set_aside(self) -> None:
-        """Keep a damaged file for inspection, out of the way."""
+        """Rename a damaged file, so that it is no longer read but can still be inspected."""
         with suppress(FileNotFoundError):
             self.path.replace(self.path.with_suffix(f".damaged-{time.time_ns()}"))
 
 
 def _checksum(cell_id: str, start: int, stop: int, path: Path) -> str:
-    # The cell and the range are in the checksum, so a file that was moved or renamed fails it too.
+    """Return a file's checksum. It covers the cell and the range too, so a file that was moved or renamed fails it."""
+    header = f"{cell_id} {start} {stop} ".encode()
     with path.open("rb") as file:
-        return hashlib.file_digest(file, lambda: hashlib.sha256(f"{cell_id} {start} {stop} ".encode())).hexdigest()[:12]
+        sha256 = hashlib.file_digest(file, lambda: hashlib.sha256(header))
+    return sha256.hexdigest()[:_CHECKSUM_LENGTH]
 
 
 @lru_cache(maxsize=64)
-def _is_sound(batch: BatchFile, *state: int) -> bool:
-    return batch.path.name.split(".")[1] == _checksum(batch.path.parent.name, *batch)
+def _matches_checksum(batch: BatchFile, *file_state: int) -> bool:
+    """Return whether a file has the checksum in its name. `file_state` makes the cache miss once the file changes."""
+    _, expected, _ = batch.path.name.split(".")
+    cell_id = batch.path.parent.name
+    return expected == _checksum(cell_id, batch.start, batch.stop, batch.path)
 
 
-def pieces(batches: Sequence[BatchFile], start: int, stop: int) -> Iterator[Any]:
-    """Trials from `start` on as Arrow tables, until `stop` or a gap. Each has the columns of all its files."""
+def read_trials(batches: Sequence[BatchFile], start: int, stop: int) -> Iterator[Any]:
+    """Yield each trial from `start` on once, in Arrow tables, until `stop` or the first gap.
+
+    A trial that is in several files gets the columns of all of them.
+    """
     while start < stop:
         holders = [batch for batch in batches if batch.start <= start < batch.stop]
         if not holders:
             return
-        best = holders[0] if len(holders) == 1 else max(holders, key=lambda batch: len(batch.columns()))
-        # Up to `end`, the same files hold each trial.
-        end = min(stop, *(batch.stop for batch in holders), *(batch.start for batch in batches if batch.start > start))
-        others = [batch for batch in holders if batch != best]
-        yield from _completed(best, others, start, end) if others else best.tables(start, end)
+        # Up to `end`, every trial is in the same set of files.
+        holder_stops = [batch.stop for batch in holders]
+        later_starts = [batch.start for batch in batches if batch.start > start]
+        end = min(stop, *holder_stops, *later_starts)
+        if len(holders) == 1:
+            yield from holders[0].tables(start, end)
+        else:
+            yield from _read_combined(holders, start, end)
         start = end
 
 
-def _completed(best: BatchFile, others: Sequence[BatchFile], start: int, stop: int) -> Iterator[Any]:
-    """Yield the tables of `best`, with whatever further columns the `others` have for the same trials."""
+def _read_combined(holders: Sequence[BatchFile], start: int, stop: int) -> Iterator[Any]:
+    """Yield trials that all `holders` contain: from the file with most columns, completed from the other files."""
     import pyarrow as pa
 
-    from campaigns._storage.parquet import common_schema, completed
+    from campaigns._storage.parquet import column_names, completed
 
-    columns = best.columns()
-    richer = [batch for batch in others if set(common_schema([batch.path]).names) - columns]
-    for table in best.tables(start, stop):
-        for batch in richer:
+    main = max(holders, key=lambda batch: len(batch.columns()))
+    main_columns = main.columns()
+    supplements = [batch for batch in holders if batch != main and column_names(batch.path) - main_columns]
+    for table in main.tables(start, stop):
+        end = start + len(table)
+        for batch in supplements:
             with suppress(DamagedError):
-                table = completed(table, pa.concat_tables(batch.tables(start, start + len(table))))
-        start += len(table)
+                table = completed(table, pa.concat_tables(batch.tables(start, end)))
         yield table
+        start = end
 
 
-def remove(replaced: Iterable[BatchFile], by: BatchFile) -> None:
-    """Delete files whose content is now in another, once that one's name is sure to survive a power cut."""
-    with suppress(OSError):  # Windows cannot open a folder
-        descriptor = os.open(by.path.parent, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
-    for batch in replaced:
-        if batch != by:
+def contiguous_groups(batches: Iterable[BatchFile]) -> list[list[BatchFile]]:
+    """Split files that are in trial order into groups, with a new group after each gap in the trials."""
+    groups: list[list[BatchFile]] = []
+    end = -1
+    for batch in batches:
+        if batch.start > end:
+            groups.append([])
+        groups[-1].append(batch)
+        end = max(end, batch.stop)
+    return groups
+
+
+def remove(files: Iterable[BatchFile], replacement: BatchFile) -> None:
+    """Delete `files`, after making sure that their `replacement` would survive a power cut."""
+    sync_folder(replacement.path.parent)
+    for batch in files:
+        if batch != replacement:
             with suppress(FileNotFoundError, PermissionError):  # Windows keeps a file that a reader has open
                 batch.path.unlink()
-
-
-@contextmanager
-def _drafting(path: Path) -> Iterator[Path]:
-    draft = path.with_name(path.name + PARTIAL)
-    try:
-        yield draft
-    except OSError as error:
-        raise OSError(error.errno, os.strerror(error.errno) if error.errno else str(error), str(path)) from None
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def _rename(draft: Path, path: Path) -> None:
-    """Windows refuses while a reader or a virus scanner has either file open, which is never for long."""
-    for pause in (0.01, 0.05, 0.2, 0.5, 1, 2) if os.name == "nt" else ():
-        with suppress(PermissionError):
-            draft.replace(path)
-            return
-        time.sleep(pause)
-    draft.replace(path)
-
-
-def write_atomically(path: Path, data: bytes, *, durable: bool = True) -> None:
-    """Readers see the old file or the new one. With `durable` that holds after a power cut too."""
-    with _drafting(path) as draft:
-        with draft.open("wb") as file:
-            file.write(data)
-            file.flush()
-            if durable:
-                os.fsync(file.fileno())
-        _rename(draft, path)

@@ -1,4 +1,4 @@
-"""What is stored about a cell besides its trials."""
+"""A cell's record: its settings, code, status and results, which are stored in cell.json beside its trials."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib import metadata
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgamp
 from campaigns._cells.metrics import described
@@ -15,9 +15,37 @@ from campaigns._cells.metrics import described
 #: The version of everything stored: the results folder, and the layout of runs in MLflow.
 FORMAT = 3
 
-RUNNING, FINISHED, FAILED, INTERRUPTED = "running", "finished", "failed", "interrupted"
+# The values of `Record.status`. FAILED and INTERRUPTED also serve as stop reasons.
+RUNNING = "running"
+FINISHED = "finished"
+FAILED = "failed"
+INTERRUPTED = "interrupted"
 #: The status of a cell that `stop_below` left without a trial.
 SKIPPED = "skipped"
+
+#: The stop reason of a cell that is not needed, because an earlier cell of its sweep ended below `stop_below`.
+STOP_BELOW = "stop_below"
+#: The stop reason of a cell that was still running when the campaign's time was up.
+TIME_BUDGET = "time_budget"
+
+# This joins the versions of one package in `Record.versions`, if several have computed trials.
+_VERSION_SEPARATOR = " and "
+
+
+class Failure(NamedTuple):
+    """The trial at which a cell has failed, and the error message. `Record.error` holds it as text."""
+
+    trial: int
+    message: str
+
+    @classmethod
+    def parse(cls, text: str) -> Failure:
+        """Return the failure that a non-empty `Record.error` describes."""
+        trial, _, message = text.removeprefix("trial ").partition(": ")
+        return cls(int(trial), message)
+
+    def __str__(self) -> str:
+        return f"trial {self.trial}: {self.message}"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,44 +83,59 @@ class Record:
 
     @property
     def trials(self) -> int:
-        """The trials that count: 0 … trials − 1."""
+        """The number of trials that the results rest on. These are trials 0 … trials − 1."""
         return self.results["trials"]
 
     @property
     def kept(self) -> int:
-        """The first so many have rows; of the others there are only sums."""
+        """The number of those trials that are stored as rows. Of the later ones, only sums are stored."""
         return self.trials - self.summed
 
 
 @cache
 def versions() -> dict[str, str]:
-    """Of Python and the packages that results depend on."""
+    """Return this process's versions of Python and of the packages that results depend on."""
     packages = ("numpy", "scipy", "numba", "hydra-core", "ray", "mlflow")
     found = {name: metadata.version(name) for name in packages}
     return {"msgamp": msgamp.__version__, "python": platform.python_version(), **found}
 
 
-def with_versions(record: Record, codes: list[str], others: dict[str, str] | None = None) -> Record:
-    """The record, once `codes` under the `others` versions, by default this process's, have computed trials of it."""
+def with_versions(record: Record, codes: list[str], used_versions: dict[str, str] | None = None) -> Record:
+    """Return the record with a note that `codes` have computed some of its trials.
+
+    `used_versions` are the package versions under which they ran. By default they are those of this process.
+    """
     merged = {}
-    for name, more in (others or versions()).items():
-        known = record.versions.get(name, "").split(" and ") if record.codes else []
-        merged[name] = " and ".join(filter(None, dict.fromkeys([*known, *more.split(" and ")])))
-    return replace(record, codes=list(dict.fromkeys([*record.codes, *codes])), versions=merged)
+    for package, used in (used_versions or versions()).items():
+        listed = []
+        if record.codes:  # otherwise the record's versions have not computed anything
+            listed += record.versions.get(package, "").split(_VERSION_SEPARATOR)
+        listed += used.split(_VERSION_SEPARATOR)
+        distinct = [version for version in dict.fromkeys(listed) if version]
+        merged[package] = _VERSION_SEPARATOR.join(distinct)
+    all_codes = list(dict.fromkeys([*record.codes, *codes]))
+    return replace(record, codes=all_codes, versions=merged)
 
 
 def with_aliases(record: Record, aliases: Mapping[str, str]) -> Record:
-    """Return the record with today's code and metric marks in place of those of an earlier format."""
-    metrics = {}
-    for name, about in record.metrics.items():
-        metrics[name] = {**about, "code": aliases.get(about["code"], about["code"])} if about else about
-    codes = list(dict.fromkeys(aliases.get(code, code) for code in record.codes))
-    return replace(record, code=aliases.get(record.code, record.code), codes=codes, metrics=metrics)
+    """Return the record with its codes and its metrics' marks translated from an earlier format by `aliases`."""
+
+    def translated(code: str) -> str:
+        return aliases.get(code, code)
+
+    metrics = dict(record.metrics)
+    for name, description in record.metrics.items():
+        if description:
+            metrics[name] = {**description, "code": translated(description["code"])}
+    codes = list(dict.fromkeys(map(translated, record.codes)))
+    return replace(record, code=translated(record.code), codes=codes, metrics=metrics)
 
 
 def with_metrics(record: Record, metrics: Mapping[str, Any]) -> Record:
-    """Return the record with these descriptions of metrics, and without the results of their earlier forms."""
-    edited = [name for name, about in record.metrics.items() if about != metrics.get(name, about)]
-    stale = [column for name in edited for column in described(record.metrics)[name].result_columns]
-    results = {name: value for name, value in record.results.items() if name not in stale}
+    """Return the record with these descriptions of metrics. A metric whose description changes loses its results."""
+    stale_columns = []
+    for name, description in record.metrics.items():
+        if name in metrics and metrics[name] != description:
+            stale_columns += described(record.metrics)[name].result_columns
+    results = {column: value for column, value in record.results.items() if column not in stale_columns}
     return replace(record, metrics={**record.metrics, **metrics}, results=results)

@@ -1,4 +1,18 @@
-"""A campaign's folder: for each cell a record, and files with its trials."""
+"""Access to the folder in which a campaign's results are stored.
+
+A campaign is a grid of cells. A cell is one combination of settings, which is simulated in many numbered trials.
+Each cell has a folder, results/<campaign>/cells/<cell id>/, which holds:
+
+- its record, cell.json, with its settings, status and results;
+- files of rows, which have one row for each trial of some range;
+- a file of blocks, which have only sums, for the trials beyond the first `keep_trials`.
+
+A shard is a separate process that computes one range of every cell's trials. It has a folder with the same layout,
+results/<campaign>/shards/<i>-of-<n>/, until it is merged.
+
+Any process may read, but only the one that holds the lock writes. Files appear atomically, and a file is deleted
+only after its replacement is in place. So a process that is killed can leave duplicates, but no half-written file.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +20,7 @@ import json
 import os
 import shutil
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
 from functools import partial
@@ -20,7 +34,9 @@ from campaigns._cells.metrics import described
 from campaigns._errors import CampaignError, ConfigError
 from campaigns._keys import parse
 from campaigns._shards import Shard
-from campaigns._storage.files import PARTIAL, SUMS, BatchFile, DamagedError, pieces, remove, write_atomically
+from campaigns._statistics.names import MarkedName
+from campaigns._storage.atomic import DRAFT_SUFFIX, write_atomically
+from campaigns._storage.files import SUMS, BatchFile, DamagedError, contiguous_groups, read_trials, remove
 from campaigns._storage.records import FORMAT, INTERRUPTED, RUNNING, Record, with_aliases
 from msgamp import checks, host
 
@@ -29,29 +45,32 @@ if TYPE_CHECKING:
     from campaigns._statistics.tally import Rows
 
 RESULTS = Path("results")
-_DISCARDED = ".discarded-"
+# The start of the name of a folder that is waiting to be deleted.
+_DISCARDED_PREFIX = ".discarded-"
+# How long to wait for the lock. It is not zero because `Store.busy` holds the lock for an instant.
+_LOCK_WAIT_SECONDS = 0.5
+# On a file system without locks, a lease stands in. The wait is then this much longer than a dead holder's lease.
+_LEASE_MARGIN_SECONDS = 2
 
 
 class Store:
-    """results/<campaign>/, or one `shard` within it. Anyone may read; only the holder of `locked` writes."""
+    """The folder of one campaign, or of one `shard` of it. Call the methods that write only within `locked`."""
 
     def __init__(self, campaign: str, root: Path = RESULTS, shard: Shard | None = None) -> None:
-        self.campaign, self.shard, self._root = campaign, shard, root
-        self.folder = root / campaign / "shards" / shard.folder_name if shard else root / campaign
+        self.campaign = campaign
+        self.shard = shard
+        self.folder = root / campaign
+        if shard:
+            self.folder = self.folder / "shards" / shard.folder_name
+        self._root = root
         self._cells = self.folder / "cells"
-        # Windows cannot rename or discard a folder that has an open file in it.
-        self._lock = self.folder.with_name(f".{self.folder.name}.lock") if os.name == "nt" else self.folder / ".lock"
-
-    def whole(self) -> Store:
-        """The campaign that this is a shard of."""
-        return Store(self.campaign, self._root)
-
-    def shards(self) -> list[Store]:
-        found = filter(None, (Shard.of_folder(path.parent) for path in self.folder.glob("shards/*/cells")))
-        return [Store(self.campaign, self._root, shard) for shard in sorted(found)]
+        self._lock_file = self.folder / ".lock"
+        if os.name == "nt":  # Windows cannot rename or delete a folder that has an open file in it
+            self._lock_file = self.folder.with_name(f".{self.folder.name}.lock")
 
     @classmethod
     def existing(cls, campaign: str, root: Path = RESULTS) -> Store:
+        """Return the store of a campaign, or raise a `ConfigError` if there is no such campaign."""
         store = cls(parse("campaign", campaign), root)
         if not store.exists():
             names = campaign_names(root)
@@ -62,182 +81,240 @@ class Store:
     def exists(self) -> bool:
         return self._cells.is_dir() or (self.folder / "shards").is_dir()
 
+    def whole(self) -> Store:
+        """Return the store of the whole campaign, of which this is a shard."""
+        return Store(self.campaign, self._root)
+
+    def shards(self) -> list[Store]:
+        """Return the stores of the shards that are in the campaign's folder."""
+        found = [Shard.of_folder(path.parent) for path in self.folder.glob("shards/*/cells")]
+        shards = sorted(shard for shard in found if shard)
+        return [Store(self.campaign, self._root, shard) for shard in shards]
+
     def discard(self, cell_id: str | None = None) -> None:
-        """Take a cell, or the whole campaign, out of sight in one step. `empty_bin` then frees the disk."""
+        """Remove a cell, or the whole store, by one atomic rename. `delete_discarded` then frees the disk space."""
         path = self.folder if cell_id is None else self._cells / cell_id
         if path.exists():
-            path.rename(self._root / f"{_DISCARDED}{time.time_ns()}")
+            path.rename(self._root / f"{_DISCARDED_PREFIX}{time.time_ns()}")
 
     @staticmethod
-    def empty_bin(root: Path = RESULTS) -> None:
-        for path in root.glob(f"{_DISCARDED}*"):
+    def delete_discarded(root: Path = RESULTS) -> None:
+        """Delete the files of everything that has been discarded."""
+        for path in root.glob(f"{_DISCARDED_PREFIX}*"):
             shutil.rmtree(path, ignore_errors=True)
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Be the campaign's one writer. The system frees the lock if the process dies."""
+        """Hold the lock that makes this process the only writer, or raise a `CampaignError` if another one has it.
+
+        The lock is freed if the process dies. Unfinished files that an earlier writer has left are deleted.
+        """
         self._cells.mkdir(parents=True, exist_ok=True)
-        lock = host.file_lock(self._lock)
-        # `busy` holds the system's lock for an instant; a dead holder's lease must be seen to run out.
-        patience = host.LEASE_SECONDS + 2 if isinstance(lock, filelock.SoftFileLease) else 0.5
+        lock = host.file_lock(self._lock_file)
+        timeout: float = _LOCK_WAIT_SECONDS
+        if isinstance(lock, filelock.SoftFileLease):
+            timeout = host.LEASE_SECONDS + _LEASE_MARGIN_SECONDS
         try:
-            lock.acquire(timeout=patience)
+            lock.acquire(timeout=timeout)
         except filelock.Timeout:
-            what = f"shard {self.shard} of " * bool(self.shard) + f"campaign {self.campaign!r}"
+            subject = f"campaign {self.campaign!r}"
+            if self.shard:
+                subject = f"shard {self.shard} of {subject}"
             raise CampaignError(
-                f"{what} is already running here: wait for it, or choose another with campaign=NAME"
+                f"{subject} is already running here: wait for it, or choose another with campaign=NAME"
             ) from None
         try:
-            for leftover in self._cells.glob(f"*/*{PARTIAL}"):
-                leftover.unlink()
+            for draft in self._cells.glob(f"*/*{DRAFT_SUFFIX}"):
+                draft.unlink()
             yield
         finally:
             lock.release()
 
     def busy(self) -> bool:
-        """Whether a process is running the campaign."""
+        """Return whether some process holds the lock."""
         try:
-            lock = host.file_lock(self._lock)
+            lock = host.file_lock(self._lock_file)
             if isinstance(lock, filelock.SoftFileLease):
-                return time.time() - Path(lock.lock_file).stat().st_mtime < host.LEASE_SECONDS
+                age = time.time() - Path(lock.lock_file).stat().st_mtime
+                return age < host.LEASE_SECONDS
             with lock.acquire(timeout=0):
                 return False
         except filelock.Timeout:
             return True
-        except OSError:  # a read-only copy, or no lease
+        except OSError:  # the folder is read-only, or there is no lease
             return False
+
+    def cell_ids(self) -> set[str]:
+        """Return the ids of all cells that have a folder, whether or not their record can be read."""
+        return {path.name for path in self._cells.glob("[!.]*") if path.is_dir()}
 
     def record_files(self) -> list[Path]:
         return sorted(self._cells.glob("[!.]*/cell.json"))
 
-    def cell_ids(self) -> set[str]:
-        """Of all cells that have a folder, whether or not their record can be read."""
-        return {path.name for path in self._cells.glob("[!.]*") if path.is_dir()}
-
     def records(self, warn: Callable[[str], None]) -> dict[str, Record]:
-        """All readable records by cell id, in the order in which the cells were first planned."""
-        records, faults = [], []
+        """Return the records by cell id, in the order of the summary. Damaged ones are left out, with one warning."""
+        records = []
+        errors = []
         for path in self.record_files():
             try:
                 records.append(read_record(path))
             except DamagedError as error:
-                faults.append(error)
-        if faults:
-            others = f", as are {len(faults) - 1} more records" if faults[1:] else ""
-            warn(f"{faults[0]}{others}; the command that made a cell rebuilds its record from its trials.")
-        return {record.id: record for record in sorted(records, key=lambda record: record.position)}
+                errors.append(error)
+        if errors:
+            others = f", as are {len(errors) - 1} more records" if len(errors) > 1 else ""
+            warn(f"{errors[0]}{others}; the command that made a cell rebuilds its record from its trials.")
+        records.sort(key=lambda record: record.position)
+        return {record.id: record for record in records}
 
     def save(self, record: Record, *, durable: bool = False) -> None:
-        (self._cells / record.id).mkdir(exist_ok=True)
+        """Write a cell's record. With `durable`, wait until its content is on the disk."""
+        folder = self._cells / record.id
+        folder.mkdir(exist_ok=True)
         text = json.dumps(asdict(record), indent=1, allow_nan=False)
-        write_atomically(self._cells / record.id / "cell.json", text.encode(), durable=durable)
+        write_atomically(folder / "cell.json", text.encode(), durable=durable)
 
     def mark_abandoned(self, records: dict[str, Record]) -> None:
-        """With the lock held, a record that says "running" was left by a driver that was killed."""
-        for name, record in records.items():
+        """Change the status "running" to "interrupted", both in `records` and on the disk.
+
+        The caller has just taken the lock, so such a record was left by a process that was killed.
+        """
+        for cell_id, record in records.items():
             if record.status == RUNNING:
-                records[name] = replace(record, status=INTERRUPTED, stop_reason=INTERRUPTED)
-                self.save(records[name])
+                records[cell_id] = replace(record, status=INTERRUPTED, stop_reason=INTERRUPTED)
+                self.save(records[cell_id])
 
     def batches(self, cell_id: str) -> list[BatchFile]:
-        """A cell's files of rows, in order. They may overlap, and leave gaps."""
+        """Return a cell's files of rows, in trial order. They may overlap, and may leave gaps."""
         return BatchFile.all_in(self._cells / cell_id)
 
     def add(self, cell_id: str, rows: Rows) -> BatchFile:
-        from campaigns._storage.parquet import to_table, write_all
+        """Store the rows of consecutive trials in a new file, and return that file."""
+        from campaigns._storage.parquet import to_table
 
-        start, stop = int(rows["trial"][0]), int(rows["trial"][-1]) + 1
-        return BatchFile.write(self._cells / cell_id, start, stop, partial(write_all, [to_table(rows)], mark_gaps=True))
+        start = int(rows["trial"][0])
+        stop = int(rows["trial"][-1]) + 1
+        return self._write_rows(cell_id, start, stop, [to_table(rows)])
 
-    def adopt(self, cell_id: str, batch: BatchFile) -> BatchFile:
-        """Copy a file of rows from another folder."""
+    def _write_rows(self, cell_id: str, start: int, stop: int, tables: Iterable[Any]) -> BatchFile:
+        from campaigns._storage.parquet import write_all
+
+        return BatchFile.write(self._cells / cell_id, start, stop, partial(write_all, tables, mark_gaps=True))
+
+    def copy_in(self, cell_id: str, batch: BatchFile) -> BatchFile:
+        """Check a file of rows in another store, copy it into a cell of this one, and return the copy."""
         batch.check()
         return BatchFile.write(self._cells / cell_id, batch.start, batch.stop, partial(shutil.copyfile, batch.path))
 
     def blocks(self, cell_id: str, damaged: Callable[[BatchFile, DamagedError], None]) -> list[Block]:
-        """A cell's summed trials. They too may overlap, and leave gaps."""
-        found = []
+        """Return a cell's blocks, which may overlap and may leave gaps. Call `damaged` for each damaged file."""
+        blocks = []
         for file in BatchFile.all_in(self._cells / cell_id, SUMS):
             from campaigns._storage.sums import read_blocks
 
             try:
                 file.check()
-                found += read_blocks(file.path)
+                blocks += read_blocks(file.path)
             except DamagedError as error:
                 damaged(file, error)
-        return found
+        return blocks
 
     def save_blocks(self, cell_id: str, blocks: Sequence[Block]) -> None:
-        """Make these the cell's summed trials."""
+        """Replace all stored blocks of a cell by `blocks`."""
         from campaigns._storage.sums import write_blocks
 
-        folder, start, stop = self._cells / cell_id, min(b.start for b in blocks), max(b.stop for b in blocks)
-        older = BatchFile.all_in(folder, SUMS)
-        remove(older, by=BatchFile.write(folder, start, stop, partial(write_blocks, blocks), SUMS))
+        folder = self._cells / cell_id
+        start = min(block.start for block in blocks)
+        stop = max(block.stop for block in blocks)
+        old_files = BatchFile.all_in(folder, SUMS)
+        new_file = BatchFile.write(folder, start, stop, partial(write_blocks, blocks), SUMS)
+        remove(old_files, replacement=new_file)
 
     def compact(self, cell_id: str, *, is_finished: bool = False) -> None:
-        """Join the files of rows that follow each other. A finished cell loses those that lie beyond a gap.
+        """Join a cell's files of rows into one file for each range of trials without a gap.
 
-        The joined file is in place before any other goes, so a kill leaves only duplicates.
+        If the cell `is_finished`, the files beyond the first gap will never be needed, and are deleted instead.
         """
-        runs: list[list[BatchFile]] = []
-        for batch in self.batches(cell_id):
-            if not runs or batch.start > max(each.stop for each in runs[-1]):
-                runs.append([])
-            runs[-1].append(batch)
-        for run in runs:
-            if is_finished and run is not runs[0]:
-                remove(run, by=runs[0][0])
-            elif len(run) > 1:
-                from campaigns._storage.parquet import common_schema, regrouped, write_all
+        groups = contiguous_groups(self.batches(cell_id))
+        for index, group in enumerate(groups):
+            if is_finished and index > 0:
+                remove(group, replacement=groups[0][0])
+            elif len(group) > 1:
+                from campaigns._storage.parquet import common_schema, regrouped
 
-                start, stop = run[0].start, max(batch.stop for batch in run)
-                tables = regrouped(pieces(run, start, stop), common_schema(batch.path for batch in run))
-                fill = partial(write_all, tables, mark_gaps=True)
-                remove(run, by=BatchFile.write(self._cells / cell_id, start, stop, fill))
+                start = group[0].start
+                stop = max(batch.stop for batch in group)
+                schema = common_schema(batch.path for batch in group)
+                tables = regrouped(read_trials(group, start, stop), schema)
+                joined = self._write_rows(cell_id, start, stop, tables)
+                remove(group, replacement=joined)
 
     def rename_marks(self, record: Record, aliases: Mapping[str, str]) -> None:
-        """Give the columns of the record's metrics today's marks. After a kill, doing it again completes it."""
-        before = described(record.metrics, on_disk=True)
-        after = described(with_aliases(record, aliases).metrics, on_disk=True)
-        names: dict[str, str] = {}
-        for metric in record.metrics:
-            names |= {
-                old: new for old, new in zip(before[metric].columns, after[metric].columns, strict=True) if old != new
-            }
-        if not names:
+        """Rewrite a cell's files so that the columns of the user's metrics have the marks of the present format.
+
+        A mark is the hash of a metric's code in a column's name, and `aliases` maps old marks to new ones.
+        If this is cut short, calling it again completes it.
+        """
+        new_names = _new_column_names(record, aliases)
+        if not new_names:
             return
-        from campaigns._storage.parquet import common_schema, renamed, write_all
+        from campaigns._storage.parquet import column_names, renamed
 
         for batch in self.batches(record.id):
-            if names.keys() & set(common_schema([batch.path]).names):
-                with suppress(DamagedError):  # it is set aside when it is needed
-                    tables = (renamed(table, names) for table in batch.tables(batch.start, batch.stop))
-                    fill = partial(write_all, tables, mark_gaps=True)
-                    remove([batch], by=BatchFile.write(self._cells / record.id, batch.start, batch.stop, fill))
-        if blocks := self.blocks(record.id, lambda file, error: file.set_aside()):
-            self.save_blocks(record.id, [block.renamed(names) for block in blocks])
+            if new_names.keys() & column_names(batch.path):
+                with suppress(DamagedError):  # a damaged file is set aside when its trials are needed
+                    tables = (renamed(table, new_names) for table in batch.tables(batch.start, batch.stop))
+                    rewritten = self._write_rows(record.id, batch.start, batch.stop, tables)
+                    remove([batch], replacement=rewritten)
+        blocks = self.blocks(record.id, lambda file, error: file.set_aside())
+        if blocks:
+            self.save_blocks(record.id, [block.renamed(new_names) for block in blocks])
 
     def tables(self, record: Record) -> Iterator[Any]:
-        """The kept trials that count, in order and each once, as Arrow tables of bounded size.
+        """Yield the rows that a cell's results rest on, in order and each once, as Arrow tables of bounded size.
 
-        A user's metrics are under their plain names, and those of older code are left out.
+        The columns of a user's metric come without their mark. Those from older code of the metric are left out.
         """
         from campaigns._storage.parquet import common_schema, regrouped
 
         batches = [batch for batch in self.batches(record.id) if batch.start < record.kept]
-        schema, position = common_schema(batch.path for batch in batches), 0
-        current = {column for metric in described(record.metrics, on_disk=True).values() for column in metric.stored}
-        names = [name for name in schema.names if "@" not in name or name in current]
-        for table in regrouped(pieces(batches, 0, record.kept), schema):
-            position += len(table)
-            renamed = table.select(names).rename_columns([name.partition("@")[0] for name in names])
+        schema = common_schema(batch.path for batch in batches)
+        plain_names = _plain_column_names(record, schema.names)
+        trials_read = 0
+        for table in regrouped(read_trials(batches, 0, record.kept), schema):
+            trials_read += len(table)
+            selected = table.select(list(plain_names))
+            renamed = selected.rename_columns(list(plain_names.values()))
             yield renamed.replace_schema_metadata(schema.metadata)
-        if position < record.kept:
-            raise DamagedError(f"trial {position} of {record.name} is missing from {self._cells / record.id}")
+        if trials_read < record.kept:
+            raise DamagedError(f"trial {trials_read} of {record.name} is missing from {self._cells / record.id}")
+
+
+def _new_column_names(record: Record, aliases: Mapping[str, str]) -> dict[str, str]:
+    """Return the new name of each column of the record's metrics whose mark `aliases` changes."""
+    old_metrics = described(record.metrics, on_disk=True)
+    new_metrics = described(with_aliases(record, aliases).metrics, on_disk=True)
+    new_names = {}
+    for name in record.metrics:
+        for old, new in zip(old_metrics[name].columns, new_metrics[name].columns, strict=True):
+            if old != new:
+                new_names[old] = new
+    return new_names
+
+
+def _plain_column_names(record: Record, stored_columns: Iterable[str]) -> dict[str, str]:
+    """Return the name without a mark of each stored column, except for those from older code of a metric."""
+    metrics = described(record.metrics, on_disk=True)
+    current_columns = {column for metric in metrics.values() for column in metric.stored}
+    plain_names = {}
+    for column in stored_columns:
+        name, mark = MarkedName.parse(column)
+        if not mark or column in current_columns:
+            plain_names[column] = name
+    return plain_names
 
 
 def read_record(path: Path) -> Record:
+    """Return the record in a cell.json, converted in memory to the present format if it has an earlier one."""
     try:
         content = json.loads(path.read_bytes())
         version = content["format"]
@@ -256,4 +333,6 @@ def read_record(path: Path) -> Record:
 
 
 def campaign_names(root: Path = RESULTS) -> list[str]:
-    return sorted({folder.parent.name for part in ("cells", "shards") for folder in root.glob(f"[!.]*/{part}")})
+    """Return the names of the campaigns in `root`, in alphabetical order."""
+    folders = [*root.glob("[!.]*/cells"), *root.glob("[!.]*/shards")]
+    return sorted({folder.parent.name for folder in folders})

@@ -1,4 +1,4 @@
-"""Records as rows: summary.csv."""
+"""The summary of a campaign: a table with one row for each cell, which is stored as summary.csv."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any
 from campaigns._cells.metrics import described
 from campaigns._columns import LEADING_SETTINGS, RESULT_COLUMNS, SETTING_COLUMNS
 from campaigns._keys import effective
-from campaigns._storage.files import write_atomically
+from campaigns._storage.atomic import write_atomically
 from campaigns._storage.records import Record
 from campaigns._storage.store import Store
 from campaigns._values import as_text
@@ -18,30 +18,39 @@ from msgamp.metrics import with_counts
 
 
 def summary_rows(records: Iterable[Record]) -> list[dict[str, Any]]:
-    """A row per record, all with the same columns."""
-    rows = [
-        {**effective(r.settings), **r.results, "status": r.status, "stop_reason": r.stop_reason}
-        | {"name": r.name, "cell": r.id, "warning": r.warning, **with_counts(r.results, described(r.metrics))}
-        for r in records
-    ]
-    order = [
-        *LEADING_SETTINGS,
-        *RESULT_COLUMNS,
-        "status",
-        "stop_reason",
-        *SETTING_COLUMNS,
-        *(key for row in rows for key in row),
-    ]
-    columns = list(dict.fromkeys(order))
+    """Return a row for each record. All rows have the same columns, with None for a missing value."""
+    rows = [_row_of(record) for record in records]
+    standard_columns = [*LEADING_SETTINGS, *RESULT_COLUMNS, "status", "stop_reason", *SETTING_COLUMNS]
+    present_columns = [column for row in rows for column in row]
+    columns = list(dict.fromkeys(standard_columns + present_columns))
     return [{column: row.get(column) for column in columns} for row in rows]
 
 
+def _row_of(record: Record) -> dict[str, Any]:
+    return {
+        **effective(record.settings),
+        **record.results,
+        "status": record.status,
+        "stop_reason": record.stop_reason,
+        "name": record.name,
+        "cell": record.id,
+        "warning": record.warning,
+        **with_counts(record.results, described(record.metrics)),
+    }
+
+
 def write_summary(store: Store, records: Iterable[Record]) -> None:
-    """summary.csv, with every cell of the campaign that newer code has not superseded."""
-    rows = summary_rows(sorted((record for record in records if not record.superseded), key=lambda r: r.position))
-    if rows:
-        text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows([rows[0], *(map(as_text, row.values()) for row in rows)])
-        write_atomically(store.folder / "summary.csv", text.getvalue().encode())
-    else:
-        (store.folder / "summary.csv").unlink(missing_ok=True)
+    """Write summary.csv with every cell that is not superseded, or delete it if there is no such cell."""
+    path = store.folder / "summary.csv"
+    current = [record for record in records if not record.superseded]
+    current.sort(key=lambda record: record.position)
+    rows = summary_rows(current)
+    if not rows:
+        path.unlink(missing_ok=True)
+        return
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(rows[0].keys())
+    for row in rows:
+        writer.writerow(map(as_text, row.values()))
+    write_atomically(path, text.getvalue().encode())

@@ -1,4 +1,4 @@
-"""Ctrl-C, SIGTERM and SIGHUP, turned into a request that is honoured between writes."""
+"""Handling Ctrl-C, SIGTERM and SIGHUP so that a campaign stops cleanly, and never in the middle of a write."""
 
 from __future__ import annotations
 
@@ -10,47 +10,58 @@ from typing import Any
 
 
 class Interrupt:
-    """While entered, notes the signal instead of dying of it.
+    """A context manager that records a signal instead of letting it end the process.
+
+    The program looks at `signal` whenever it is safe to stop.
 
     Attributes:
-        signal: The number of the signal received, or 0.
-        count: How many have come.
+        signal: The number of the latest signal, or 0 if none has come.
+        count: The number of signals that have come.
     """
 
     def __init__(self) -> None:
-        self.signal = self.count = 0
-        self._raising = False
-        self._previous: dict[signal.Signals, Any] = {}
+        self.signal = 0
+        self.count = 0
+        self._should_raise = False
+        self._previous_handlers: dict[signal.Signals, Any] = {}
 
     def __enter__(self) -> Interrupt:
         self.listen()
         return self
 
     def __exit__(self, *exception: object) -> None:
-        for number, handler in self._previous.items():
+        for number, handler in self._previous_handlers.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
     def listen(self) -> None:
-        """Take over the signals; again after `ray.init`, which installs handlers of its own."""
-        if threading.current_thread() is threading.main_thread():
-            hangup = getattr(signal, "SIGHUP", None)
-            heeded = hangup and self._previous.get(hangup, signal.getsignal(hangup)) != signal.SIG_IGN  # as under nohup
-            for number in (signal.SIGINT, signal.SIGTERM, *([hangup] if hangup and heeded else [])):
-                self._previous.setdefault(number, signal.signal(number, self.receive))
+        """Install the signal handlers. Call this again after `ray.init`, which installs handlers of its own."""
+        if threading.current_thread() is not threading.main_thread():
+            return
+        numbers = [signal.SIGINT, signal.SIGTERM]
+        if hasattr(signal, "SIGHUP"):
+            original = self._previous_handlers.get(signal.SIGHUP, signal.getsignal(signal.SIGHUP))
+            if original != signal.SIG_IGN:  # under nohup, a hang-up must stay ignored
+                numbers.append(signal.SIGHUP)
+        for number in numbers:
+            replaced = signal.signal(number, self.receive)
+            self._previous_handlers.setdefault(number, replaced)
 
     def receive(self, number: int, frame: object = None) -> None:
-        self.signal, self.count = number, self.count + 1
-        if self._raising:
+        """Record a signal. This is the signal handler."""
+        self.signal = number
+        self.count += 1
+        if self._should_raise:
             raise KeyboardInterrupt
 
     @contextmanager
     def abandonable(self) -> Iterator[None]:
-        """Work that writes nothing, and is dropped at once on a signal."""
+        """Leave the enclosed block as soon as a signal comes. Use it only around work that is safe to abandon."""
         try:
             try:
-                self._raising = True
+                self._should_raise = True
                 yield
             finally:
-                self._raising = False
+                self._should_raise = False
         except KeyboardInterrupt:
-            self.signal = self.signal or signal.SIGINT
+            if not self.signal:
+                self.signal = signal.SIGINT

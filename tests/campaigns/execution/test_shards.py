@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import analysis
 from campaigns import ConfigError, manage, merge, replay, slurm, status
-from campaigns._statistics.blocks import exact_sum
+from campaigns._statistics.exact import exact_sum
 from campaigns._storage.store import Store
 from tests.support import PLUG_INS, ROOT, TINY, InProcessPublisher, assert_logged, campaign, outcome, snapshot, summary
 
