@@ -1,1 +1,1 @@
-"""From a plan to stored trials: the driver, its batches and its workers."""
+"""The execution of a campaign: the driver hands batches of trials to workers, and stores and counts their results."""

@@ -1,4 +1,4 @@
-"""One command from start to end: the lock, where the batches run, and MLflow."""
+"""One run of a campaign from start to end: taking the lock, choosing where batches run, and logging to MLflow."""
 
 from __future__ import annotations
 
@@ -20,10 +20,12 @@ from campaigns._terminal.interrupt import Interrupt
 from campaigns.tracking import tracking_uri
 from campaigns.tracking._publisher import Publisher
 
-# About what it costs to start Ray and its workers.
-_RAY_SECONDS = 6.0
-# A larger trial may take longer than that, so it is not tried here first.
-_LIGHT_BYTES = 64 << 20
+# The approximate time that starting Ray and its workers takes.
+_RAY_START_SECONDS = 6.0
+# A trial that needs more memory may take longer than that, so it is not tried in this process first.
+_SMALL_TRIAL_BYTES = 64 << 20
+# MLflow's imports would slow down those of the workers, so logging starts with the first result or after this time.
+_PUBLISHER_DELAY_SECONDS = 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,10 +33,11 @@ class Ending:
     """How a campaign ended.
 
     Attributes:
-        records: Of the plan's cells.
-        signal: The signal that stopped it, or 0.
-        error: What else cut it short, or "".
-        experiment_id: In MLflow, if that has everything.
+        records: The records of the plan's cells.
+        folder: The folder that holds the results.
+        signal: The signal that stopped the campaign, or 0.
+        error: The message of an error that stopped it, or "".
+        experiment_id: The id of its experiment in MLflow, or None if MLflow is not up to date.
     """
 
     records: list[Record]
@@ -45,19 +48,19 @@ class Ending:
 
 
 def execute(plan: Plan, console: Console, root: Path = RESULTS) -> Ending:
-    """Run whatever of the plan is missing."""
+    """Compute and store those trials of the plan that are not stored yet."""
     store = Store(plan.campaign, root, plan.shard)
     if not plan.shard:
-        tracking_uri()  # one that can never work is refused before anything starts
+        tracking_uri()  # this refuses an unusable address before anything starts
     with console, store.locked(), Interrupt() as interrupt, Publisher(store, console) as publisher:
-        driver, error = Driver(plan, store, console, interrupt), ""
+        driver = Driver(plan, store, console, interrupt)
+        error = ""
         try:
             driver.resume()
             with ExitStack() as resources:
                 for progress in _work(plan, driver, interrupt, console, resources):
                     console.progress(progress)
-                    # Its imports would slow down the workers' own.
-                    if not plan.shard and (progress.computed or progress.elapsed > 5):
+                    if not plan.shard and (progress.computed or progress.elapsed > _PUBLISHER_DELAY_SECONDS):
                         publisher.start(driver.ledgers)
                 console.doing("finishing")
         except CampaignError as fault:
@@ -68,8 +71,11 @@ def execute(plan: Plan, console: Console, root: Path = RESULTS) -> Ending:
             driver.close(failed=bool(error))
         except OSError as fault:
             error = error or f"cannot write {fault.filename}: {fault.strerror}"
-        has_results = not plan.shard and any(record.trials or record.error for record in driver.records.values())
-        experiment_id = publisher.finish(driver.ledgers, interrupt) if has_results else None
+
+        experiment_id = None
+        has_results = any(record.trials or record.error for record in driver.records.values())
+        if has_results and not plan.shard:
+            experiment_id = publisher.finish(driver.ledgers, interrupt)
         return Ending(
             records=[driver.records[ledger.id] for ledger in driver.ledgers.values()],
             folder=store.folder,
@@ -82,26 +88,36 @@ def execute(plan: Plan, console: Console, root: Path = RESULTS) -> Ending:
 def _work(
     plan: Plan, driver: Driver, interrupt: Interrupt, console: Console, resources: ExitStack
 ) -> Iterator[Progress]:
-    """Compute in this process for as long as Ray would not repay its start, and then on Ray."""
-    if not driver.goes_on:
+    """Compute in this process for as long as starting Ray would not pay off, and then on Ray."""
+    if not driver.should_continue:
         return
     if plan.workers == 0 or (plan.shard and plan.workers is None):
         yield from driver.run(InProcess(interrupt))
         return
-    cores, part = plan.workers, None
-    if cores is None and not plan.address and not is_connected():
-        cores = local_workers(plan)
-        part = resources.enter_context(sharing(cores))
-        yield from _while_light(plan, driver, interrupt, part)
-    if driver.goes_on:
+
+    workers = plan.workers
+    own_cores = None
+    if workers is None and not plan.address and not is_connected():
+        workers = local_workers(plan)
+        own_cores = resources.enter_context(sharing(workers))
+        if _can_start_in_process(plan):
+            yield from _work_until_ray_pays(driver, interrupt, own_cores)
+    if driver.should_continue:
         console.doing("joining the Ray cluster" if plan.address else "starting Ray")
-        yield from driver.run(resources.enter_context(ray_executor(plan, cores, part, interrupt, console)))
+        executor = resources.enter_context(ray_executor(plan, workers, own_cores, interrupt, console))
+        yield from driver.run(executor)
 
 
-def _while_light(plan: Plan, driver: Driver, interrupt: Interrupt, cores: Callable[[], int]) -> Iterator[Progress]:
-    # A user's code may crash its process, which must then be a worker and not the driver.
-    if all(job.cell.memory < _LIGHT_BYTES and not job.cell.has_plug_ins for job in plan.jobs):
-        for progress in driver.run(InProcess(interrupt)):
-            yield progress
-            if (progress.seconds_left or 0) * (1 - 1 / cores()) > _RAY_SECONDS:
-                return
+def _can_start_in_process(plan: Plan) -> bool:
+    """Return whether all trials are small and built in. A user's code might crash the driver, so it needs a worker."""
+    return all(job.cell.memory < _SMALL_TRIAL_BYTES and not job.cell.has_plug_ins for job in plan.jobs)
+
+
+def _work_until_ray_pays(driver: Driver, interrupt: Interrupt, own_cores: Callable[[], int]) -> Iterator[Progress]:
+    """Compute in this process until it is clear that using all cores would save more time than starting Ray takes."""
+    for progress in driver.run(InProcess(interrupt)):
+        yield progress
+        serial_seconds = progress.seconds_left or 0
+        parallel_seconds = serial_seconds / own_cores()
+        if serial_seconds - parallel_seconds > _RAY_START_SECONDS:
+            return

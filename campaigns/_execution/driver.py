@@ -1,11 +1,10 @@
-"""The one writer: hands out batches, stores what comes back, and keeps the records current."""
+"""The driver, which is the only process that writes: it hands out batches, and stores and counts their results."""
 
 from __future__ import annotations
 
+import math
 import time
-from collections import Counter
 from collections.abc import Iterator
-from contextlib import nullcontext, suppress
 from dataclasses import replace
 
 from campaigns._cells.cell import Cell
@@ -15,23 +14,23 @@ from campaigns._execution.batching import Batcher
 from campaigns._execution.chains import Chains
 from campaigns._execution.executors import Executor, Lost
 from campaigns._execution.ledger import Ledger
-from campaigns._execution.matching import match_records, present_files, share_left
+from campaigns._execution.losses import Losses
+from campaigns._execution.matching import match_records, present_files, remaining_range
 from campaigns._execution.recognition import Recognition
 from campaigns._execution.worker import Batch, Outcome
 from campaigns._plugins.attachments import portable
-from campaigns._storage.records import INTERRUPTED, Record
+from campaigns._statistics.blocks import Block
+from campaigns._storage.records import INTERRUPTED, TIME_BUDGET, Record
 from campaigns._storage.store import Store
 from campaigns._storage.summary import write_summary
 from campaigns._terminal.console import Console, Progress, abridged
 from campaigns._terminal.interrupt import Interrupt
 
-_SAVE_SECONDS = 2.0
-# A batch whose process dies this often is split into its cells; a lone cell fails at twice as many.
-_CRASHES = 3
-# One that the cluster loses this often in other ways ends the campaign.
-_LOSSES = 8
-# With many workers, batches grow until they take at most this share of the driver's time.
-_BUSY_SHARE, _LONGEST_SECONDS = 0.3, 120
+# The pause between two savings of the records is this many times as long as the last one took, within these limits.
+_PAUSE_PER_SAVE_TIME = 10
+_MIN_SAVE_PAUSE_SECONDS = 2.0
+_MAX_SAVE_PAUSE_SECONDS = 60.0
+
 _UNDECLARED_FILES = (
     "Warning: your code in {cell} opens {files}, which is not sent to workers. "
     "Name it in an option, or list it under `files:` in the YAML file."
@@ -43,139 +42,181 @@ _CHANGED_FILE = (
 
 
 class Driver:
-    """The state of one run of a campaign."""
+    """One run of a campaign. Call `resume`, then `run` with one executor after another, and then `close`.
+
+    Attributes:
+        records: The records of all stored cells by id, including those that are not in the plan.
+        ledgers: The ledgers of the plan's cells by id.
+    """
 
     def __init__(self, plan: Plan, store: Store, console: Console, interrupt: Interrupt) -> None:
-        self._plan, self._store, self._console, self._interrupt = plan, store, console, interrupt
-        self._began = time.monotonic()
+        self._plan = plan
+        self._store = store
+        self._console = console
+        self._interrupt = interrupt
+        self._start_time = time.monotonic()
         self.records = store.records(console.note)
         self.ledgers: dict[str, Ledger] = {}
         self._cells: dict[str, Cell] = {}
         self._chains = Chains([])
-        self._changed: set[str] = set()
-        self._crashes: Counter[tuple[str, int]] = Counter()
-        self._losses: Counter[tuple[str, int]] = Counter()
-        self._told_of_files: set[str] = set()
-        self._computed, self._told_of_loss = 0, -1e9
+        self._losses = Losses(console.note, self._fail)
+        self._changed_ids: set[str] = set()
+        self._reported_files: set[str] = set()
+        self._computed_trials = 0
 
     @property
-    def goes_on(self) -> bool:
+    def should_continue(self) -> bool:
         """Whether a cell needs trials, there is time left, and no signal has come."""
-        is_open = any(not ledger.reason for ledger in self.ledgers.values())
-        return is_open and not self._interrupt.signal and self._seconds_left > 0
+        needs_trials = any(not ledger.reason for ledger in self.ledgers.values())
+        return needs_trials and not self._interrupt.signal and self._budget_left > 0
 
     @property
-    def _seconds_left(self) -> float:
-        return (self._plan.time_budget or float("inf")) - (time.monotonic() - self._began)
+    def _elapsed(self) -> float:
+        return time.monotonic() - self._start_time
+
+    @property
+    def _budget_left(self) -> float:
+        """The seconds that are left of the time budget, or infinity if there is none."""
+        return (self._plan.time_budget or math.inf) - self._elapsed
 
     def resume(self) -> None:
-        """Count what is stored, and bring the records in line with it."""
+        """Count the trials that are stored, and bring the records in line with them."""
         self._store.mark_abandoned(self.records)
-        plan, store = self._plan, self._store
-        recognition = Recognition(plan, self._console.note)
+        self._open_ledgers()
+        self._chains = Chains(self.ledgers.values())
+        with self._interrupt.abandonable():
+            self._chains.resume()
+        if self._interrupt.signal:  # an unfinished count must not replace the records
+            self.ledgers.clear()
+            return
+        self._changed_ids = set(self.ledgers)
+        self._save_changed()
+        self._announce()
+
+    def _open_ledgers(self) -> None:
+        """Find or create the record of each of the plan's cells, and open a ledger on it."""
+        plan = self._plan
+        store = self._store
+        note = self._console.note
+        recognition = Recognition(plan, note)
         self.records = recognition.upgraded(store, self.records, write=True)
-        merged = {}
+        merged_records = {}
         if plan.shard:
             whole = store.whole()
-            merged = recognition.upgraded(whole, whole.records(lambda message: None), write=False)
-        chosen, superseded = match_records(plan, self.records, store.cell_ids(), self._console.note)
+            merged_records = recognition.upgraded(whole, whole.records(lambda message: None), write=False)
+
+        chosen, superseded = match_records(plan, self.records, store.cell_ids(), note)
         for record in superseded:
             self._save(record)
+
         will_be_merged = bool(plan.shard or store.shards())
         for job, record in zip(plan.jobs, chosen, strict=True):
             record = replace(record, aliases=recognition.aliases(record.key))
             if will_be_merged:  # a merge keeps the code that was asked for last
                 record = replace(record, chosen_at=time.time())
-            share = None
+            shard_range = None
             if plan.shard:
-                share = share_left(plan.shard, job, merged.values())
-                record = replace(record, opened=present_files(job.cell, merged.values()) | record.opened)
-            wanted = [each.name for each in job.cell.listed]
-            self.ledgers[record.id] = Ledger(record, self._store, self._console.note, wanted, share)
+                shard_range = remaining_range(plan.shard, job, merged_records.values())
+                known_files = present_files(job.cell, merged_records.values())
+                record = replace(record, opened=known_files | record.opened)
+            wanted = [metric.name for metric in job.cell.listed]
+            self.ledgers[record.id] = Ledger(record, store, note, wanted, shard_range)
             self._cells[record.id] = job.cell
-        self._chains = Chains(self.ledgers.values())
-        with self._interrupt.abandonable():
-            self._chains.resume()
-        if self._interrupt.signal:  # what is half counted must not replace the records
-            self.ledgers.clear()
-            return
-        self._changed = set(self.ledgers)
-        self._save_changed()
-        self._tell_of_stored()
 
-    def _tell_of_stored(self) -> None:
-        ledgers, note = self.ledgers.values(), self._console.note
-        if behind := sum(ledger.behind for ledger in ledgers):
-            note(f"{behind:,} stored trials lack a metric that is new or edited, and are computed again for it.")
-        if any(self.records[each.id].summed and each.keep < each.rule.keep_trials for each in ledgers):
+    def _announce(self) -> None:
+        """Print the notes on what is stored, and then the campaign's title."""
+        ledgers = self.ledgers.values()
+        note = self._console.note
+        repeated = sum(ledger.trials_to_repeat for ledger in ledgers)
+        if repeated:
+            note(f"{repeated:,} stored trials lack a metric that is new or edited, and are computed again for it.")
+        if any(self.records[ledger.id].summed and ledger.keep < ledger.rule.keep_trials for ledger in ledgers):
             note("Cells that have sums already keep as many rows as they have, whatever keep_trials says.")
-        if self._store.shards() and self.goes_on:
+        if self._store.shards() and self.should_continue:
             note("This campaign has shards, whose trials count only after python -m campaigns.merge.")
         for ledger in ledgers:
             self._warn_of_files(ledger)
         for message in self._plan.notes:
-            self._console.note(message)
+            note(message)
+
         title = f"Campaign {self._plan.campaign}"
         if self._plan.shard:
             title += f", shard {self._plan.shard}"
         self._console.begin(title, len(self._plan.jobs), sum(ledger.stored for ledger in ledgers))
 
     def run(self, executor: Executor) -> Iterator[Progress]:
-        """Work until all cells have stopped, the time is up, or a signal comes."""
-        plan = self._plan
-        ledgers = list(self.ledgers.values())
+        """Work until all cells have stopped, the time is up, or a signal comes. Yield the progress after each step."""
         batcher = Batcher(
-            ledgers,
+            list(self.ledgers.values()),
             self._cells,
             self._chains,
-            size=plan.batch_size,
-            seconds=plan.batch_seconds,
-            workspace=plan.workspace,
+            size=self._plan.batch_size,
+            seconds=self._plan.batch_seconds,
+            workspace=self._plan.workspace,
         )
-        next_save, cost = time.monotonic() + _SAVE_SECONDS, 0.0
-        yield (progress := self._progress(executor.workers))
-        while self.goes_on:
-            # Asked here and not after the wait: a signal that ends the cluster too would leave the question hanging.
+        next_save_time = time.monotonic() + _MIN_SAVE_PAUSE_SECONDS
+        progress = self._progress(executor.workers)
+        yield progress
+        while self.should_continue:
+            # This is asked before the wait, because it would hang after a signal that has ended the cluster too.
             workers = executor.workers
-            # Batches shrink towards the end, so that all workers finish together.
-            longest = min(self._seconds_left / 2, (progress.seconds_left or 1e9) / 3)
-            began, handled = time.monotonic(), 0
-            while executor.room > 0 and (batch := batcher.take(longest)):
-                executor.submit(batch)
-                handled += 1
-            busy, ended = time.monotonic() - began, executor.collect()
-            began = time.monotonic()
-            for batch, result in ended:
-                batcher.give_back(batch)
-                if isinstance(result, Lost):
-                    self._lose(batch, result, batcher)
-                else:
-                    self._receive(batch, result)
-            if handled := handled + len(ended):  # each batch is handled twice: on its way out, and back
-                latest = 2 * (busy + time.monotonic() - began) / handled
-                cost += (latest - cost) * min(handled / 50, 1)
-                batcher.seconds = max(plan.batch_seconds, min(workers * cost / _BUSY_SHARE, _LONGEST_SECONDS))
-            self._changed |= {ledger.id for ledger in self._chains.settle()}
-            if (began := time.monotonic()) > next_save:
+            # Batches shrink towards the end, so that all workers finish together and within the time budget.
+            max_seconds = min(self._budget_left / 2, (progress.seconds_left or math.inf) / 3)
+            self._exchange_batches(executor, batcher, workers, max_seconds)
+            self._changed_ids |= {ledger.id for ledger in self._chains.settle()}
+
+            now = time.monotonic()
+            if now > next_save_time:
                 self._save_changed()
-                next_save = time.monotonic() + max(_SAVE_SECONDS, min(10 * (time.monotonic() - began), 60))
-            yield (progress := self._progress(workers))
+                next_save_time = time.monotonic() + _save_pause(time.monotonic() - now)
+            progress = self._progress(workers)
+            yield progress
+
+    def _exchange_batches(self, executor: Executor, batcher: Batcher, workers: int, max_seconds: float) -> None:
+        """Submit as many batches as there is room for, wait briefly, and take in those that have ended."""
+        submit_start = time.monotonic()
+        submitted = 0
+        while executor.room > 0:
+            batch = batcher.take(max_seconds)
+            if batch is None:
+                break
+            executor.submit(batch)
+            submitted += 1
+        busy_seconds = time.monotonic() - submit_start
+
+        ended = executor.collect()
+
+        receive_start = time.monotonic()
+        for batch, result in ended:
+            batcher.give_back(batch)
+            if not isinstance(result, Lost):
+                self._receive(batch, result)
+            elif not self._interrupt.signal:
+                self._losses.handle(batch, result, batcher)
+        busy_seconds += time.monotonic() - receive_start
+        batcher.adapt(busy_seconds, submitted + len(ended), workers)
 
     def close(self, *, failed: bool) -> None:
-        """Write the final records and the summary."""
-        on_time = not failed and not self._interrupt.signal
-        final = [ledger.record("time_budget" if on_time else INTERRUPTED) for ledger in self.ledgers.values()]
-        unsaved = [record for record in final if record != self.records.get(record.id)]
-        self.records |= {record.id: record for record in final}
+        """Write the final records and the summary. `failed` tells whether an error has ended the run."""
+        is_regular_end = not failed and not self._interrupt.signal
+        # After a regular end, only the time budget can have left a cell unfinished.
+        early_end = TIME_BUDGET if is_regular_end else INTERRUPTED
+        final_records = [ledger.record(early_end) for ledger in self.ledgers.values()]
+        unsaved = [record for record in final_records if record != self.records.get(record.id)]
+        self.records |= {record.id: record for record in final_records}
+
         for ledger in self.ledgers.values():
             ledger.save_sums()
-            if on_time:
+            if is_regular_end:
                 ledger.compact()
         for record in unsaved:
             self._store.save(record, durable=not self._interrupt.signal)
-        with suppress(OSError) if failed else nullcontext():
-            if not self._plan.shard:
+        if not self._plan.shard:
+            try:
                 write_summary(self._store, self.records.values())
+            except OSError:
+                if not failed:  # otherwise the first error is the one to report
+                    raise
 
     def _save(self, record: Record) -> None:
         if record != self.records.get(record.id):
@@ -183,85 +224,100 @@ class Driver:
             self.records[record.id] = record
 
     def _save_changed(self) -> None:
-        for ledger in (each for name, each in self.ledgers.items() if name in self._changed):
+        """Store the sums and the records of the cells that have changed since the last call."""
+        for cell_id, ledger in self.ledgers.items():
+            if cell_id not in self._changed_ids:
+                continue
             ledger.save_sums()
-            if ledger.reason:  # before its record tells MLflow's mirror to read the files
+            if ledger.reason:  # compact before the record tells MLflow's mirror to read the files
                 ledger.compact()
             self._save(ledger.record())
-        self._changed.clear()
+        self._changed_ids.clear()
 
     def _receive(self, batch: Batch, outcome: Outcome) -> None:
+        """Pass the results and failures of a batch to the ledgers of its cells."""
         if outcome.refusal:
             raise CampaignError(outcome.refusal)
-        spoilt = {name for name, files in outcome.opened.items() if not self._accept_files(name, files, batch.start)}
-        for name, result in (outcome.rows | outcome.blocks).items():
-            if name in spoilt:
-                continue
-            ledger, seconds = self.ledgers[name], outcome.seconds[name]
-            ledger.add(result)
-            ledger.seconds = seconds if ledger.seconds is None else (ledger.seconds + seconds) / 2
-            self._computed += len(result["trial"]) if isinstance(result, dict) else result.stop - result.start
-        for name, (trial, message) in outcome.failures.items():
-            self._fail(name, trial, message)
-        self._changed |= set(outcome.seconds)
+        rejected_ids = set()
+        for cell_id, files in outcome.opened.items():
+            if not self._accept_files(cell_id, files, batch.start):
+                rejected_ids.add(cell_id)
 
-    def _accept_files(self, name: str, files: set[tuple[str, str]], start: int) -> bool:
-        """Record the undeclared `files` that a batch has read. Fail the cell if its other trials read other content."""
-        ledger = self.ledgers[name]
-        declared = {portable(path): checksum for path, checksum in self._cells[name].data_files.items()}
+        for cell_id, result in (outcome.rows | outcome.blocks).items():
+            if cell_id in rejected_ids:
+                continue
+            ledger = self.ledgers[cell_id]
+            ledger.add(result)
+            seconds = outcome.seconds[cell_id]
+            ledger.seconds = seconds if ledger.seconds is None else (ledger.seconds + seconds) / 2
+            if isinstance(result, Block):
+                self._computed_trials += result.stop - result.start
+            else:
+                self._computed_trials += len(result["trial"])
+
+        for cell_id, (trial, message) in outcome.failures.items():
+            self._fail(cell_id, trial, message)
+        self._changed_ids |= set(outcome.seconds)
+
+    def _accept_files(self, cell_id: str, files: set[tuple[str, str]], start: int) -> bool:
+        """Record the paths and checksums of the undeclared `files` that a batch has read, and return True.
+
+        If the cell's other trials have read other content, let it fail at trial `start` and return False.
+        """
+        ledger = self.ledgers[cell_id]
+        declared = {portable(path) for path in self._cells[cell_id].data_files}
         opened = dict(ledger.opened)
         for path, checksum in sorted(files):
             file = portable(path)
-            if file in declared or opened.setdefault(file, checksum) != checksum:
-                self._fail(name, start, _CHANGED_FILE.format(file=file))
+            # A worker reports a declared file only if its content is not the declared one.
+            if file in declared or opened.get(file, checksum) != checksum:
+                self._fail(cell_id, start, _CHANGED_FILE.format(file=file))
                 return False
-        ledger.credit_files(opened)
+            opened[file] = checksum
+        ledger.record_files(opened)
         self._warn_of_files(ledger)
         return True
 
     def _warn_of_files(self, ledger: Ledger) -> None:
-        if files := sorted(ledger.opened.keys() - self._told_of_files):
-            self._told_of_files.update(files)
+        """Warn of the undeclared files that a cell reads, but only once of each file."""
+        files = sorted(ledger.opened.keys() - self._reported_files)
+        if files:
+            self._reported_files.update(files)
             self._console.note(_UNDECLARED_FILES.format(cell=ledger.name, files=abridged(files)))
 
-    def _fail(self, name: str, trial: int, message: str) -> None:
-        self.ledgers[name].fail(trial, message)
-        self.ledgers[name].count_stored()
-        self._changed.add(name)
-
-    def _lose(self, batch: Batch, lost: Lost, batcher: Batcher) -> None:
-        if self._interrupt.signal:
-            return
-        self._losses[place := (min(batch.cells), batch.start)] += not lost.crashed
-        if self._losses[place] >= _LOSSES:
-            raise CampaignError(f"the cluster has lost the same batch {_LOSSES} times: {lost.cause}")
-        # A node takes many batches with it.
-        if time.monotonic() - self._told_of_loss > 5:
-            self._told_of_loss = time.monotonic()
-            self._console.note(f"Lost trials from {batch.start} on ({lost.cause}); they will be run again.")
-        for name in batch.cells if lost.crashed else ():
-            self._crashes[name, batch.start] += 1
-            if len(batch.cells) > 1 and self._crashes[name, batch.start] >= _CRASHES:
-                batcher.separate(batch)
-            elif self._crashes[name, batch.start] >= 2 * _CRASHES:
-                message = f"its worker keeps dying between here and trial {batch.stop - 1} ({lost.cause})"
-                self._fail(name, batch.start, message)
+    def _fail(self, cell_id: str, trial: int, message: str) -> None:
+        ledger = self.ledgers[cell_id]
+        ledger.fail(trial, message)
+        ledger.count_stored()
+        self._changed_ids.add(cell_id)
 
     def _progress(self, workers: int) -> Progress:
         ledgers = self.ledgers.values()
-        known = [ledger.seconds for ledger in ledgers if ledger.seconds is not None]
-        left = None
-        if known:
-            usual = sum(known) / len(known)
-            work = sum((ledger.limit - ledger.tally.trials) * (ledger.seconds or usual) for ledger in ledgers)
-            left = min(work / max(workers, 1), self._seconds_left)
         return Progress(
             counted=sum(ledger.tally.trials - ledger.first for ledger in ledgers),
             total=sum(ledger.limit - ledger.first for ledger in ledgers),
-            computed=self._computed,
-            cells_done=sum(bool(ledger.reason) for ledger in ledgers),
+            computed=self._computed_trials,
+            cells_done=sum(1 for ledger in ledgers if ledger.reason),
             cells=len(ledgers),
             workers=workers,
-            elapsed=time.monotonic() - self._began,
-            seconds_left=left,
+            elapsed=self._elapsed,
+            seconds_left=self._estimated_seconds_left(workers),
         )
+
+    def _estimated_seconds_left(self, workers: int) -> float | None:
+        """Return the time to the end, or None if no cell has been timed. An untimed cell counts as an average one."""
+        measured = [ledger.seconds for ledger in self.ledgers.values() if ledger.seconds is not None]
+        if not measured:
+            return None
+        average = sum(measured) / len(measured)
+        work_seconds = 0.0
+        for ledger in self.ledgers.values():
+            trials_left = ledger.limit - ledger.tally.trials
+            work_seconds += trials_left * (ledger.seconds or average)
+        return min(work_seconds / max(workers, 1), self._budget_left)
+
+
+def _save_pause(save_seconds: float) -> float:
+    """Return the seconds until the records are saved again, after saving them has taken `save_seconds`."""
+    pause = _PAUSE_PER_SAVE_TIME * save_seconds
+    return max(_MIN_SAVE_PAUSE_SECONDS, min(pause, _MAX_SAVE_PAUSE_SECONDS))

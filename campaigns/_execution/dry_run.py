@@ -1,97 +1,146 @@
-"""What a campaign would do, and roughly what it would cost. Nothing is written."""
+"""The dry run, which shows what a campaign would do and roughly what that would cost. It writes nothing."""
 
 from __future__ import annotations
 
 import time
+from collections import defaultdict
 from dataclasses import replace
 
 from campaigns._cells.cell import Cell
+from campaigns._config.job import Job
 from campaigns._config.plan import Plan
 from campaigns._execution.cores import local_workers, worker_bytes
 from campaigns._execution.matching import match_records
 from campaigns._execution.recognition import Recognition
 from campaigns._execution.worker import Batch, run_batch
 from campaigns._screen import aligned
+from campaigns._storage.records import Record
 from campaigns._storage.store import Store
 from campaigns._terminal.console import duration
 
-_PROBE_SECONDS = 3.0
-# Larger trials are not run, but scaled up from smaller ones.
-_PROBE_BYTES = 128 << 20
+# Once the probes have taken this long, only algorithms that have not been timed at all are probed.
+_PROBE_BUDGET_SECONDS = 3.0
+# The numbers of trials in the successive runs of a probe. The first run may have to compile the algorithm.
+_PROBE_TRIALS = (1, 5)
+# A trial that takes longer than this is timed well enough by the first run.
+_SLOW_TRIAL_SECONDS = 0.05
+# The time that a probe is assumed to need beside its trials.
+_PROBE_OVERHEAD_SECONDS = 0.01
+# A trial that needs more memory is not run. Its time is scaled up from that of a smaller one.
+_MAX_PROBE_BYTES = 128 << 20
+# In that smaller trial, at most this fraction of the devices is active.
+_MAX_PROBE_ACTIVITY = 0.2
+# Cells that differ only in these keys are assumed to take the same time.
+_KEYS_WITHOUT_COST = ("snr", "seed", "threshold")
+# The typical size of a stored row.
 _DISK_BYTES_PER_TRIAL = 200
 
 
 class _Timer:
-    """Times a few real trials of each algorithm and size."""
+    """Times a few real trials of each algorithm and size.
+
+    Attributes:
+        failures: The error message of each algorithm that has failed in a trial.
+    """
 
     def __init__(self) -> None:
-        self._measured: dict[str, dict[tuple[object, ...], float]] = {}
-        self._spent = 0.0
+        # For each algorithm and each set of settings, the seconds of a trial per byte of memory that it needs.
+        self._seconds_per_byte: dict[str, dict[tuple[object, ...], float]] = defaultdict(dict)
+        self._spent_seconds = 0.0
         self.failures: dict[str, str] = {}
 
     def seconds(self, cell: Cell) -> float | None:
-        settings = cell.settings
-        known = self._measured.setdefault(settings["algo"], {})
-        kind = tuple(value for key, value in settings.items() if key not in ("snr", "seed", "threshold"))
-        if kind not in known and settings["algo"] not in self.failures and not (known and self._spent > _PROBE_SECONDS):
+        """Return the estimated time of one trial of a cell, or None if its algorithm fails."""
+        algo = cell.settings["algo"]
+        measured = self._seconds_per_byte[algo]
+        settings = tuple(value for key, value in cell.settings.items() if key not in _KEYS_WITHOUT_COST)
+        can_afford_probe = not measured or self._spent_seconds <= _PROBE_BUDGET_SECONDS
+        if settings not in measured and algo not in self.failures and can_afford_probe:
             probe = _shrunk(cell)
-            for trials in (1, 5):  # the first may compile, which is not the probe's time
-                began = time.perf_counter()
-                outcome = run_batch(Batch({"": probe}, {"": probe.code}, 0, trials))
-                if outcome.failures:
-                    self.failures[settings["algo"]] = outcome.failures[""][1].strip().splitlines()[-1]
-                    return None
-                known[kind] = outcome.seconds[""] / probe.memory
-                if outcome.seconds[""] > 0.05:
-                    break
-            self._spent += min(time.perf_counter() - began, outcome.seconds[""] * trials + 0.01)
-        return known.get(kind, sum(known.values()) / len(known)) * cell.memory if known else None
+            seconds = self._measure(probe)
+            if seconds is None:
+                return None
+            measured[settings] = seconds / probe.memory
+        if not measured:
+            return None
+        average = sum(measured.values()) / len(measured)
+        return measured.get(settings, average) * cell.memory
+
+    def _measure(self, probe: Cell) -> float | None:
+        """Run a few trials, and return the time per trial, or None if one fails."""
+        for trials in _PROBE_TRIALS:
+            start_time = time.perf_counter()
+            outcome = run_batch(Batch({"probe": probe}, {"probe": probe.code}, 0, trials))
+            if outcome.failures:
+                _, traceback = outcome.failures["probe"]
+                self.failures[probe.settings["algo"]] = traceback.strip().splitlines()[-1]
+                return None
+            seconds = outcome.seconds["probe"]
+            if seconds > _SLOW_TRIAL_SECONDS:
+                break
+        # Time spent on compiling does not count against the budget.
+        self._spent_seconds += min(time.perf_counter() - start_time, seconds * trials + _PROBE_OVERHEAD_SECONDS)
+        return seconds
 
 
 def _shrunk(cell: Cell) -> Cell:
-    """The cell with fewer devices, but as many of them active, if it is too large to try."""
-    if cell.memory <= _PROBE_BYTES:
+    """Return the cell itself, or if it is too large to try, one with fewer devices but as many active ones."""
+    if cell.memory <= _MAX_PROBE_BYTES:
         return cell
     devices = cell.settings["N"]
-    fewer = max(devices * _PROBE_BYTES // cell.memory, 1)
-    active = min(devices * sum(cell.scenario.activity_range) / 2, 0.2 * fewer)
-    smaller = {"N": fewer, "K": round(active)} if "K" in cell.settings else {"N": fewer, "active_devices": active}
-    return replace(cell, settings=cell.settings | smaller | {"pilots": "unit_modulus"}, files={})
+    fewer_devices = max(devices * _MAX_PROBE_BYTES // cell.memory, 1)
+    mean_activity = sum(cell.scenario.activity_range) / 2
+    active_devices = min(devices * mean_activity, _MAX_PROBE_ACTIVITY * fewer_devices)
+
+    settings = cell.settings | {"N": fewer_devices}
+    if "K" in settings:
+        settings["K"] = round(active_devices)
+    else:
+        settings["active_devices"] = active_devices
+    settings["pilots"] = "unit_modulus"
+    return replace(cell, settings=settings, files={})
 
 
 def describe(plan: Plan) -> str:
-    """A line per cell, then the totals."""
-    notes, timer = list(plan.notes), _Timer()
+    """Return the text of a dry run: a table with a line for each cell, and then the totals."""
+    notes = list(plan.notes)
     store = Store(plan.campaign)
     stored = Recognition(plan, notes.append).upgraded(store, store.records(notes.append), write=False)
-    records, _ = match_records(plan, stored, set(), notes.append)
-    rows, work, trials = [["cell", "stored", "to run", "ms/trial", "MB/trial"]], 0.0, 0
+    records = match_records(plan, stored, set(), notes.append).chosen
+
+    timer = _Timer()
+    rows = [["cell", "stored", "to run", "ms/trial", "MB/trial"]]
+    total_trials = 0
+    total_seconds = 0.0
+    new_rows = 0
     for job, record in zip(plan.jobs, records, strict=True):
         missing = max(job.rule.trials - record.trials, 0)
         seconds = record.results.get("seconds_per_trial") or timer.seconds(job.cell)
-        work, trials = work + missing * (seconds or 0), trials + missing
-        to_run = f"{'≤' if job.rule.targets or job.rule.after else ''}{missing}"
-        rows.append(
-            [
-                job.name,
-                str(record.trials),
-                to_run,
-                f"{seconds * 1e3:.1f}" if seconds else "?",
-                f"{job.cell.memory / 1e6:.0f}",
-            ]
-        )
-    kept = sum(max(min(j.rule.trials, j.rule.keep_trials) - r.kept, 0) for j, r in zip(plan.jobs, records, strict=True))
-    workers = local_workers(plan) if plan.workers is None else max(plan.workers, 1)
-    memory = worker_bytes(plan)
+        rows.append(_table_row(job, record, missing, seconds))
+        total_trials += missing
+        total_seconds += missing * (seconds or 0)
+        final_rows = min(job.rule.trials, job.rule.keep_trials)
+        new_rows += max(final_rows - record.kept, 0)
     notes += [f"{algo} fails on a trial: {message}" for algo, message in timer.failures.items()]
-    return "\n".join(
-        [
-            aligned(rows),
-            "",
-            *notes,
-            f"Campaign {plan.campaign}: {len(plan.jobs)} cells, {trials:,} trials to run.",
-            f"Time: about {duration(work)} on one core like this one, {duration(work / workers)} on {workers}.",
-            f"Memory: about {memory / 1e9:.1f} GB per worker.",
-            f"Disk: about {kept * _DISK_BYTES_PER_TRIAL / 1e6:,.0f} MB, and as much again in MLflow.",
-        ]
-    )
+
+    workers = local_workers(plan) if plan.workers is None else max(plan.workers, 1)
+    serial_time = duration(total_seconds)
+    parallel_time = duration(total_seconds / workers)
+    lines = [
+        aligned(rows),
+        "",
+        *notes,
+        f"Campaign {plan.campaign}: {len(plan.jobs)} cells, {total_trials:,} trials to run.",
+        f"Time: about {serial_time} on one core like this one, {parallel_time} on {workers}.",
+        f"Memory: about {worker_bytes(plan) / 1e9:.1f} GB per worker.",
+        f"Disk: about {new_rows * _DISK_BYTES_PER_TRIAL / 1e6:,.0f} MB, and as much again in MLflow.",
+    ]
+    return "\n".join(lines)
+
+
+def _table_row(job: Job, record: Record, missing: int, seconds: float | None) -> list[str]:
+    may_stop_early = job.rule.targets or job.rule.after
+    to_run = f"≤{missing}" if may_stop_early else str(missing)
+    milliseconds = f"{seconds * 1e3:.1f}" if seconds else "?"
+    megabytes = f"{job.cell.memory / 1e6:.0f}"
+    return [job.name, str(record.trials), to_run, milliseconds, megabytes]

@@ -1,4 +1,4 @@
-"""Where batches run: the interface, and the driver's own process."""
+"""The interface of an executor, which runs batches, and the executor that runs them in the driver's own process."""
 
 from __future__ import annotations
 
@@ -11,29 +11,37 @@ from campaigns._terminal.interrupt import Interrupt
 
 @dataclass(frozen=True)
 class Lost:
-    """A batch that never came back. `crashed` means its process died, which may be the batch's own doing."""
+    """The result of a batch that never came back.
+
+    Attributes:
+        cause: What happened to it, in words for the user.
+        crashed: Whether its process died, which the batch itself may have caused.
+    """
 
     cause: str
     crashed: bool
 
 
 class Executor(Protocol):
+    """Something that runs batches, such as a Ray cluster."""
+
     @property
     def workers(self) -> int:
-        """How many batches can run at the moment."""
+        """The number of batches that can run at the same time, at the moment."""
 
     @property
     def room(self) -> int:
-        """How many more may be submitted."""
+        """The number of further batches that may be submitted now."""
 
-    def submit(self, batch: Batch) -> None: ...
+    def submit(self, batch: Batch) -> None:
+        """Queue a batch, without waiting for it."""
 
     def collect(self) -> list[tuple[Batch, Outcome | Lost]]:
-        """The batches that have ended, after a short wait for one."""
+        """Wait briefly for a batch to end, and return all that have ended, with their results."""
 
 
 class InProcess:
-    """`workers=0`."""
+    """An executor that runs one batch at a time in this process, as with `workers=0`."""
 
     workers = 1
 
@@ -54,5 +62,7 @@ class InProcess:
             while self._queue:
                 batch = self._queue.pop()
                 ended.append((batch, run_batch(batch)))
-        # A library may have turned the interrupt into an exception of its own, which is no failure of the cell.
-        return [] if self._interrupt.signal else ended
+        if self._interrupt.signal:
+            # A library may have turned the interrupt into an exception of its own, which is no failure of the cell.
+            return []
+        return ended

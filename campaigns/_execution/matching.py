@@ -1,4 +1,4 @@
-"""Which stored cell each job of a plan goes on from."""
+"""The choice of the stored cell that each job of a plan continues."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
+from typing import NamedTuple
 
 from campaigns._cells import format1, format2
 from campaigns._cells.cell import Cell
@@ -24,58 +25,78 @@ from campaigns._terminal.console import duration
 _OLD_RESULTS = "The old results are kept; accept_code_change=true goes on from them instead."
 
 
+class Matches(NamedTuple):
+    """The record that each job continues or starts, and the stored records that these supersede."""
+
+    chosen: list[Record]
+    superseded: list[Record]
+
+
 def match_records(
     plan: Plan, stored: Mapping[str, Record], folders: Collection[str], note: Callable[[str], None]
-) -> tuple[list[Record], list[Record]]:
-    """Return for each job the record to go on from, and the other stored records that this supersedes.
+) -> Matches:
+    """Return the records for the plan's jobs, and tell the user through `note` what becomes of the stored trials.
 
-    `folders` are the ids of all cells on the disk, which may have lost their records.
+    `folders` are the ids of all cells on the disk, including those that have lost their records.
     """
     by_key: dict[str, list[Record]] = defaultdict(list)
     for record in stored.values():
         by_key[record.key].append(record)
-    position = max((record.position for record in stored.values()), default=-1)
-    chosen, superseded, restarts = [], [], defaultdict(list)
+    last_position = max((record.position for record in stored.values()), default=-1)
+
+    chosen = []
+    superseded = []
+    # For each description of a change of code, the records whose trials are computed again because of it.
+    restarts = defaultdict(list)
     for job in plan.jobs:
-        rivals = by_key[job.cell.key]
-        if old := _best_start(job.cell, rivals, plan.accept_code_change):
-            record = _continued(old, _record(job, plan, old.id, old.position))
+        same_settings = by_key[job.cell.key]
+        current = [record for record in same_settings if not record.superseded]
+        old = _best_start(job.cell, same_settings, plan.accept_code_change)
+        if old:
+            record = _continued(old, _empty_record(job, plan, old.id, old.position))
         else:
-            position += 1
-            opened = present_files(job.cell, rivals)
+            last_position += 1
+            opened = present_files(job.cell, same_settings)
             cell_id = _new_id(job.cell, opened, stored, folders)
             codes = [job.cell.code] if cell_id in folders else []
-            record = replace(_record(job, plan, cell_id, position), codes=codes, opened=opened)
-            if replaced := next((r for r in rivals if r.trials and not r.superseded), None):
+            record = replace(_empty_record(job, plan, cell_id, last_position), codes=codes, opened=opened)
+            replaced = next((other for other in current if other.trials), None)
+            if replaced:
                 restarts[difference(replaced, record)].append(replaced)
         chosen.append(record)
-        superseded += [replace(r, superseded=True) for r in rivals if r.id != record.id and not r.superseded]
+        superseded += [replace(other, superseded=True) for other in current if other.id != record.id]
 
-    for message in _notes(plan, chosen, restarts, added=sum(not by_key[r.key] for r in chosen) if stored else 0):
+    added = 0
+    if stored:
+        added = sum(1 for record in chosen if not by_key[record.key])
+    for message in _notes(plan, chosen, restarts, added):
         note(message)
-    return chosen, superseded
+    return Matches(chosen, superseded)
 
 
 def _has_code_of(cell: Cell, record: Record) -> bool:
+    """Return whether a record was made by the cell's present code, or has trials from it."""
     return cell.code in (record.code, *record.codes) or record.id == digest(cell.key, cell.code)
 
 
-def _best_start(cell: Cell, rivals: Sequence[Record], accept_change: bool) -> Record | None:
+def _best_start(cell: Cell, candidates: Sequence[Record], accept_change: bool) -> Record | None:
     """Return the record with most trials among those from the same code and files, if there is one."""
 
-    def merit(record: Record) -> tuple[bool, int, bool]:
-        # Where a file is gone, nothing speaks for returning to a superseded cell.
+    def is_usable(record: Record) -> bool:
+        return accept_change or (_has_code_of(cell, record) and not changed_files(record.opened))
+
+    def preference(record: Record) -> tuple[bool, int, bool]:
+        # If one of its files is gone, there is no evidence for returning to a superseded cell.
         is_plausible = not record.superseded or all(map(os.path.isfile, record.opened))
         return is_plausible, record.trials, not record.superseded
 
-    usable = [r for r in rivals if accept_change or (_has_code_of(cell, r) and not changed_files(r.opened))]
-    return max(usable, key=merit, default=None)
+    return max(filter(is_usable, candidates), key=preference, default=None)
 
 
 def _continued(old: Record, new: Record) -> Record:
     """Return the `new` record with the trials and the history of the `old` one."""
     old = with_metrics(old, new.metrics)
-    has_longer_name = set(new.name.split()) < set(old.name.split())  # from a command that swept more
+    has_longer_name = set(new.name.split()) < set(old.name.split())  # from a command that swept more keys
     opened = old.opened | changed_files(old.opened)
     is_same_choice = not old.superseded and old.code == new.code and old.opened == opened
     return replace(
@@ -93,24 +114,35 @@ def _continued(old: Record, new: Record) -> Record:
 
 
 def _new_id(cell: Cell, opened: Mapping[str, str], stored: Collection[str], folders: Collection[str]) -> str:
-    """Return the id of a cell that has no record. It is that of its folder, if it has only lost the record."""
+    """Return the id for a cell that has no record. If it has only lost its record, that is the id of its folder."""
     cell_id = digest(cell.key, cell.code)
     if opened:
-        cell_id = digest(cell_id, *(f"{path}={checksum}" for path, checksum in sorted(opened.items())))
+        files = [f"{path}={checksum}" for path, checksum in sorted(opened.items())]
+        cell_id = digest(cell_id, *files)
+
     candidates = [cell_id]
-    if not opened and not cell.data_files:
-        candidates += [digest(cell.key, format2.code_of(cell)), *format1.earlier_forms(cell)]
+    if not opened and not cell.data_files:  # the folder may be from an earlier format
+        candidates.append(digest(cell.key, format2.code_of(cell)))
+        candidates += format1.earlier_forms(cell)
     for candidate in candidates:
         if candidate in folders and candidate not in stored:
             return candidate
-    while cell_id in stored:
+    return unused_id(cell_id, stored)
+
+
+def unused_id(cell_id: str, taken: Collection[str]) -> str:
+    """Return `cell_id`, or if that is `taken`, a free id that is derived from it."""
+    while cell_id in taken:
         cell_id = digest(cell_id)
     return cell_id
 
 
 def present_files(cell: Cell, records: Iterable[Record]) -> dict[str, str]:
     """Return the present checksums of the undeclared files that the cell's code is known to open."""
-    paths = {path for r in records if r.key == cell.key and _has_code_of(cell, r) for path in r.opened}
+    paths: set[str] = set()
+    for record in records:
+        if record.key == cell.key and _has_code_of(cell, record):
+            paths.update(record.opened)
     checksums = {path: file_digest(path) for path in sorted(paths)}
     return {path: checksum for path, checksum in checksums.items() if checksum}
 
@@ -123,28 +155,49 @@ def difference(old: Record, new: Record) -> str:
     return "; ".join(f"{path} has changed" for path in files)
 
 
-def share_left(shard: Shard, job: Job, merged: Iterable[Record]) -> range:
-    """Return a shard's share of a job, less what the campaign's own records count already."""
-    share = shard.trial_range(job.rule.trials)
+def remaining_range(shard: Shard, job: Job, merged: Iterable[Record]) -> range:
+    """Return the trials that a shard computes for a job, without those that the `merged` records count already."""
+    trials = shard.trial_range(job.rule.trials)
     for record in merged:
-        is_same_cell = (record.key, record.code) == (job.cell.key, job.cell.code) and not changed_files(record.opened)
-        if is_same_cell and all(_has_measured(record, metric) for metric in job.cell.listed):
-            rules = (StopRule(**record.rule), job.rule)
-            targets = {(rule.target_width_db, rule.target_error_trials, rule.stop_metric) for rule in rules}
-            has_stopped = record.stop_reason.startswith("target") and len(targets) == 1
-            return share[max((share.stop if has_stopped else record.trials) - share.start, 0) :]
-    return share
+        if not _has_trials_for(job.cell, record):
+            continue
+        if _has_met_targets(record, job.rule):
+            return range(trials.stop, trials.stop)
+        already_counted = max(record.trials - trials.start, 0)
+        return trials[already_counted:]
+    return trials
+
+
+def _has_trials_for(cell: Cell, record: Record) -> bool:
+    """Return whether a record's trials have the cell's settings, code and files, and all of its metrics."""
+    if record.key != cell.key or record.code != cell.code or changed_files(record.opened):
+        return False
+    return all(_has_measured(record, metric) for metric in cell.listed)
 
 
 def _has_measured(record: Record, metric: Listed) -> bool:
     """Return whether all of a record's trials have the metric as it is now."""
-    about = record.metrics.get(metric.name)
-    is_same = about is not None and about.get("code") == metric.description.get("code")
+    description = record.metrics.get(metric.name)
+    if description is None or description.get("code") != metric.description.get("code"):
+        return False
     has_results = metric.function is None or metric.name in record.results
-    return is_same and has_results and f"{metric.name}_trials" not in record.results
+    is_partial = f"{metric.name}_trials" in record.results
+    return has_results and not is_partial
 
 
-def _record(job: Job, plan: Plan, cell_id: str, position: int) -> Record:
+def _has_met_targets(record: Record, rule: StopRule) -> bool:
+    """Return whether a record was stopped by the same targets that `rule` has."""
+    old_rule = StopRule(**record.rule)
+    return (
+        record.stop_reason.startswith("target")
+        and old_rule.target_width_db == rule.target_width_db
+        and old_rule.target_error_trials == rule.target_error_trials
+        and old_rule.stop_metric == rule.stop_metric
+    )
+
+
+def _empty_record(job: Job, plan: Plan, cell_id: str, position: int) -> Record:
+    """Return the record of a job that has no trials yet."""
     return Record(
         id=cell_id,
         key=job.cell.key,
@@ -160,26 +213,29 @@ def _record(job: Job, plan: Plan, cell_id: str, position: int) -> Record:
         rule=asdict(job.rule),
         command=plan.command,
         versions=versions(),
-        metrics={each.name: each.description for each in job.cell.listed},
+        metrics={metric.name: metric.description for metric in job.cell.listed},
         reading=job.reading,
         chosen_at=time.time(),
     )
 
 
 def _notes(plan: Plan, chosen: list[Record], restarts: Mapping[str, list[Record]], added: int) -> list[str]:
-    counts = {}
+    """Return the notes on cells that restart, mix code, are `added` to the campaign, or have more trials than asked."""
+    notes = []
+
+    def add_note(count: int, text: str) -> None:
+        if count:
+            notes.append(f"In {count} of {len(chosen)} cells {text}")
+
     for change, replaced in restarts.items():
         trials = sum(record.trials for record in replaced)
         seconds = sum(record.trials * (record.results.get("seconds_per_trial") or 0) for record in replaced)
         cost = f"{trials:,} stored trials, which took {duration(seconds)} of CPU time, will be computed again"
-        counts[f"the code has changed: {change}. So {cost}. {_OLD_RESULTS}"] = len(replaced)
-    counts |= {
-        "trials from other code are included, as accepted with accept_code_change=true.": sum(
-            bool(set(record.codes) - {record.code}) for record in chosen
-        ),
-        "the settings are new, so trials start from 0. The stored cells are kept.": added,
-        "more trials are stored than asked for, and all of them count.": sum(
-            record.trials > job.rule.trials for job, record in zip(plan.jobs, chosen, strict=True)
-        ),
-    }
-    return [f"In {count} of {len(chosen)} cells {what}" for what, count in counts.items() if count]
+        add_note(len(replaced), f"the code has changed: {change}. So {cost}. {_OLD_RESULTS}")
+
+    with_other_code = [record for record in chosen if set(record.codes) - {record.code}]
+    add_note(len(with_other_code), "trials from other code are included, as accepted with accept_code_change=true.")
+    add_note(added, "the settings are new, so trials start from 0. The stored cells are kept.")
+    with_surplus = [record for job, record in zip(plan.jobs, chosen, strict=True) if record.trials > job.rule.trials]
+    add_note(len(with_surplus), "more trials are stored than asked for, and all of them count.")
+    return notes

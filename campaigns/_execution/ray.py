@@ -1,4 +1,4 @@
-"""Starting a private local Ray, or joining the user's cluster."""
+"""The connection to Ray: either a private Ray is started on this machine, or the user's cluster is joined."""
 
 from __future__ import annotations
 
@@ -24,9 +24,12 @@ from campaigns._terminal.console import Console
 from campaigns._terminal.interrupt import Interrupt
 from campaigns.tracking import first_line
 
+# How long to wait for an answer from the address of a cluster.
 _CONNECT_SECONDS = 5
+# How often Ray retries to join a cluster. With its own default, a failure takes minutes.
+_JOIN_RETRIES = 3
 _QUIET: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
-# Results are small, and the object store's default share of the memory is better left to the trials.
+# Results are small, and the object store's default fraction of the memory is better left to the trials.
 SMALL_STORE: dict[str, Any] = {"object_store_memory": 128 << 20}
 # Ray's sockets lie under the temporary folder, and a socket's path may have about 100 characters.
 _LONGEST_TEMP_PATH = 30
@@ -37,7 +40,7 @@ _ONE_THREAD = dict.fromkeys(
 
 @contextmanager
 def _environment(**values: str) -> Iterator[None]:
-    """Set variables, and afterwards undo only what has changed.
+    """Set environment variables, and afterwards undo only what has changed.
 
     Emptying and refilling the environment would crash a thread of Ray that is reading it.
     """
@@ -53,7 +56,7 @@ def _environment(**values: str) -> Iterator[None]:
 
 @contextmanager
 def _replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
-    """Replace one of Ray's private attributes for a while. A Ray that lacks it is not started."""
+    """Replace one of Ray's private attributes while entered. Raise a `CampaignError` if Ray lacks it."""
     if not hasattr(owner, name):
         version = sys.modules["ray"].__version__
         raise CampaignError(f"Ray {version} is not supported: reinstall msgamp with pip, or run with workers=0")
@@ -67,9 +70,12 @@ def _replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
 
 @contextmanager
 def contacting_nothing() -> Iterator[None]:
-    """While entered, a Ray node that is started here has workers of one thread, and calls no outside address."""
-    is_too_long = os.name == "posix" and len(os.environ.get("RAY_TMPDIR", tempfile.gettempdir())) > _LONGEST_TEMP_PATH
-    with _environment(**_ONE_THREAD, **({"RAY_TMPDIR": "/tmp"} if is_too_long else {})):
+    """While entered, a Ray node that is started here has single-threaded workers, and contacts no outside address."""
+    variables = dict(_ONE_THREAD)
+    temp_folder = os.environ.get("RAY_TMPDIR", tempfile.gettempdir())
+    if os.name == "posix" and len(temp_folder) > _LONGEST_TEMP_PATH:
+        variables["RAY_TMPDIR"] = "/tmp"
+    with _environment(**variables):
         from ray._private import node
 
         # The API server asks cloud metadata addresses where it runs, and no setting stops it. Tasks do not need it.
@@ -79,7 +85,7 @@ def contacting_nothing() -> Iterator[None]:
 
 @contextmanager
 def loopback_only() -> Iterator[None]:
-    """The same for a Ray that binds 127.0.0.1 alone."""
+    """Like `contacting_nothing`, but the node also listens on 127.0.0.1 only."""
     with _environment(RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0"), contacting_nothing():
         from ray._private import ray_constants
 
@@ -93,13 +99,16 @@ def loopback_only() -> Iterator[None]:
 
 @cache
 def _token_settings() -> dict[str, str]:
-    """The variables that protect a local Ray with a token. Ray remembers the first token of a process."""
+    """Return the environment variables that protect a local Ray with a token.
+
+    The result is cached because Ray remembers the first token of a process.
+    """
     settings = {}
-    # Older Rays ask for no token by default, and read this variable only when they are imported.
+    # Older versions of Ray ask for no token by default, and read this variable only when they are imported.
     if "RAY_AUTH_MODE" not in os.environ and "ray" not in sys.modules:
         settings["RAY_AUTH_MODE"] = "token"
     # Without a token of our own, Ray would write one into the user's home.
-    if not {"RAY_AUTH_TOKEN", "RAY_AUTH_TOKEN_PATH"} & set(os.environ):
+    if "RAY_AUTH_TOKEN" not in os.environ and "RAY_AUTH_TOKEN_PATH" not in os.environ:
         settings["RAY_AUTH_TOKEN"] = secrets.token_hex(32)
     return settings
 
@@ -115,25 +124,32 @@ def start_local(workers: int | None, **options: Any) -> None:
 
 
 def is_connected() -> bool:
-    """Whether the caller has a Ray session of its own."""
+    """Return whether the caller has a Ray session of its own."""
     return "ray" in sys.modules and sys.modules["ray"].is_initialized()
 
 
+def _check_reachable(address: str) -> None:
+    """Raise a `CampaignError` if nothing answers at `address`, which `ray.init` would retry for many minutes."""
+    without_scheme = address.split("://")[-1]
+    host, _, port = without_scheme.rpartition(":")
+    host = host.strip("[]")  # an IPv6 address is written in brackets
+    try:
+        socket.create_connection((host, int(port)), _CONNECT_SECONDS).close()
+    except (ValueError, OverflowError):
+        raise CampaignError(f"the Ray address must be HOST:PORT or auto, not {address!r}") from None
+    except OSError as error:
+        raise CampaignError(f"cannot reach the Ray cluster at {address}: {error.strerror or error}") from None
+
+
 def _join(address: str) -> None:
-    # `ray.init` would retry an address that does not answer for many minutes.
+    """Connect this process to the Ray cluster at `address`."""
     if address != "auto":
-        host, _, port = address.split("://")[-1].rpartition(":")
-        try:
-            socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS).close()
-        except (ValueError, OverflowError):
-            raise CampaignError(f"the Ray address must be HOST:PORT or auto, not {address!r}") from None
-        except OSError as error:
-            raise CampaignError(f"cannot reach the Ray cluster at {address}: {error.strerror or error}") from None
+        _check_reachable(address)
     import ray
     from ray._private import ray_constants
 
     try:
-        with _replaced(ray_constants, "NUM_REDIS_GET_RETRIES", 3):
+        with _replaced(ray_constants, "NUM_REDIS_GET_RETRIES", _JOIN_RETRIES):
             ray.init(address=address, **_QUIET)
     except Exception as error:
         raise CampaignError(f"cannot join the Ray cluster at {address}: {first_line(error)}") from None
@@ -141,53 +157,61 @@ def _join(address: str) -> None:
 
 @contextmanager
 def ray_executor(
-    plan: Plan, workers: int | None, part: Callable[[], int] | None, interrupt: Interrupt, console: Console
+    plan: Plan, workers: int | None, own_cores: Callable[[], int] | None, interrupt: Interrupt, console: Console
 ) -> Iterator[RayExecutor]:
     """Start or join Ray, and leave nothing running afterwards. A caller's own Ray session is used and kept.
 
-    `part` tells how many of a local Ray's `workers` are this campaign's at the moment.
+    `own_cores` returns how many of a local Ray's `workers` this campaign may use at the moment.
     """
+    has_callers_session = is_connected()
+    if has_callers_session and plan.address:
+        raise CampaignError("this process is connected to Ray already: drop ray.address, or call ray.shutdown()")
 
-    def most() -> int | None:
-        if address or callers:
+    def batch_limit() -> int | None:
+        if plan.address or has_callers_session:
             return workers
-        return ours if part and (ours := part()) != workers else None
+        # A local Ray has just `workers` CPUs, so it needs a limit only while other campaigns share the cores.
+        cores = own_cores() if own_cores else workers
+        return None if cores == workers else cores
 
-    address, callers = plan.address, is_connected()
     with ExitStack() as stack, warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
-        if callers and address:
-            raise CampaignError("this process is connected to Ray already: drop ray.address, or call ray.shutdown()")
-        if not callers:
-            if not address:
-                stack.enter_context(_environment(**_token_settings()))
-                stack.enter_context(loopback_only())
-            # Entered last, so that Ray has stopped before the environment changes back.
-            stack.callback(shut_down, set(psutil.Process().children()))
-            try:
-                if address:
-                    with interrupt.abandonable():
-                        _join(address)
-                else:
-                    start_local(workers)
-            except SystemExit:  # from the SIGTERM handler that `ray.init` installs
-                interrupt.receive(signal.SIGTERM)
-            interrupt.listen()
-        executor = RayExecutor(most, plan.patience, console.note)
+        if not has_callers_session:
+            _connect(plan.address, workers, interrupt, stack)
+        executor = RayExecutor(batch_limit, plan.patience, console.note)
         stack.callback(executor.cancel)
         yield executor
 
 
+def _connect(address: str | None, workers: int | None, interrupt: Interrupt, stack: ExitStack) -> None:
+    """Join the cluster at `address`, or start a local Ray if there is none. Closing the `stack` undoes it."""
+    if not address:
+        stack.enter_context(_environment(**_token_settings()))
+        stack.enter_context(loopback_only())
+    # This is registered last, so that Ray has stopped before the environment changes back.
+    stack.callback(shut_down, set(psutil.Process().children()))
+    try:
+        if address:
+            with interrupt.abandonable():
+                _join(address)
+        else:
+            start_local(workers)
+    except SystemExit:  # from the SIGTERM handler that `ray.init` installs
+        interrupt.receive(signal.SIGTERM)
+    interrupt.listen()
+
+
 def shut_down(earlier_children: set[psutil.Process]) -> None:
-    """Stop Ray, and then any process of its own that lingers."""
+    """Stop Ray, and kill any of its processes that remain. The `earlier_children` of this process are left alone."""
     if "ray" not in sys.modules:
         return
-    started = []
+    ray_processes = []
     for child in set(psutil.Process().children()) - earlier_children:
         with suppress(psutil.Error):
-            if f"{os.sep}ray{os.sep}" in " ".join(child.cmdline()[:3]):
-                started += [child, *child.children(recursive=True)]
+            program = " ".join(child.cmdline()[:3])  # a script's path comes after the interpreter and an option
+            if f"{os.sep}ray{os.sep}" in program:
+                ray_processes += [child, *child.children(recursive=True)]
     sys.modules["ray"].shutdown()
-    for process in started:
+    for process in ray_processes:
         with suppress(psutil.Error):
             process.kill()

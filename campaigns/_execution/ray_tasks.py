@@ -1,7 +1,8 @@
-"""Batches as Ray tasks."""
+"""The executor that runs each batch as a Ray task."""
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -16,10 +17,16 @@ from campaigns._plugins.workspace import Workspace
 from campaigns._terminal.console import duration
 from campaigns.tracking import first_line
 
-# Below this a trial's memory is not worth Ray's accounting.
-_NOTABLE_BYTES = 256 << 20
+# A task reserves memory with Ray only if a trial needs more than this.
+_MIN_RESERVED_BYTES = 256 << 20
 # A cluster that scales is asked for this many cores at first. The batches that wait for a core then make it grow.
-_FIRST_REQUEST = 8
+_INITIAL_CPU_REQUEST = 8
+# Each CPU has one batch running and one queued, so that it does not wait for the driver.
+_BATCHES_PER_CPU = 2
+# How often the list of the cluster's nodes is read.
+_NODE_REFRESH_SECONDS = 2
+# How long `collect` waits for a batch to end.
+_WAIT_SECONDS = 0.2
 
 
 def _fetch(reference: Any) -> Mapping[str, bytes]:
@@ -32,74 +39,87 @@ class RayExecutor:
     """Keeps two batches per CPU in flight, and follows the cluster as it grows and shrinks.
 
     Args:
-        most: Gives the most batches that may run at once, or None for no limit.
+        batch_limit: Returns the largest number of batches that may run at once, or None for no limit.
         patience: How long to wait for a node, in seconds.
-        note: Gets what the user should know.
+        note: Receives the messages for the user.
     """
 
-    def __init__(self, most: Callable[[], int | None], patience: float, note: Callable[[str], None]) -> None:
+    def __init__(self, batch_limit: Callable[[], int | None], patience: float, note: Callable[[str], None]) -> None:
         import ray
 
-        self._ray, self._read_most, self._patience, self._note = ray, most, patience, note
+        self._ray = ray
+        self._read_limit = batch_limit
+        self._patience = patience
+        self._note = note
         self._task = ray.remote(num_cpus=1, max_retries=0)(run_batch)  # the driver hands a lost batch out again
-        self._flying: dict[Any, Batch] = {}
+        self._in_flight: dict[Any, Batch] = {}
         self._nodes: list[dict[str, float]] = []
-        self._most: int | None = None
-        self._looked = -1.0e9
+        self._limit: int | None = None
+        self._last_refresh_time = -math.inf
         self._waiting_since: float | None = None
-        self._sent: dict[str, Workspace] = {}
+        self._sent_workspaces: dict[str, Workspace] = {}
 
-    def _resources(self) -> list[dict[str, float]]:
-        """Of each node that has a CPU."""
-        if time.monotonic() - self._looked > 2:
+    def _node_resources(self) -> list[dict[str, float]]:
+        """Return the resources of each node that has a CPU. Every few seconds, read them and the limit again."""
+        if time.monotonic() - self._last_refresh_time > _NODE_REFRESH_SECONDS:
             try:
                 nodes = [node["Resources"] for node in self._ray.nodes() if node["Alive"]]
             except self._ray.exceptions.RayError as error:
                 raise CampaignError(f"lost the Ray cluster: {first_line(error)}") from None
             self._nodes = [node for node in nodes if node.get("CPU", 0) >= 1]
-            self._most, self._looked = self._read_most(), time.monotonic()
+            self._limit = self._read_limit()
+            self._last_refresh_time = time.monotonic()
         return self._nodes
 
     @property
     def workers(self) -> int:
-        cpus = int(sum(node["CPU"] for node in self._resources()))
-        return min(cpus, self._most or cpus)
+        cpus = int(sum(node["CPU"] for node in self._node_resources()))
+        return min(cpus, self._limit) if self._limit else cpus
 
     @property
     def room(self) -> int:
-        return min(2 * max(self.workers, 1), self._most or 1 << 30) - len(self._flying)
+        capacity = _BATCHES_PER_CPU * max(self.workers, 1)
+        if self._limit:
+            capacity = min(capacity, self._limit)
+        return capacity - len(self._in_flight)
 
     def submit(self, batch: Batch) -> None:
-        # A task that asks for more than any node has would wait for ever; it gets a node to itself instead.
-        largest = max((node.get("memory", 0) for node in self._resources()), default=0)
-        memory = int(min(max(cell.memory for cell in batch.cells.values()), largest))
-        task = self._task.options(memory=memory) if memory > _NOTABLE_BYTES else self._task
+        needed_memory = max(cell.memory for cell in batch.cells.values())
+        # A task that asks for more than any node has would wait for ever, so it gets a node to itself instead.
+        largest_node = max((node.get("memory", 0) for node in self._node_resources()), default=0)
+        memory = int(min(needed_memory, largest_node))
+        task = self._task
+        if memory > _MIN_RESERVED_BYTES:
+            task = task.options(memory=memory)
         if batch.workspace:
             batch = replace(batch, workspace=self._with_copies(batch.workspace))
-        self._flying[task.remote(batch)] = batch
+        reference = task.remote(batch)
+        self._in_flight[reference] = batch
 
     def _with_copies(self, workspace: Workspace) -> Workspace:
         """Return the workspace with a way to fetch its data files, which are put into Ray's object store once."""
-        if workspace.session not in self._sent:
+        if workspace.session not in self._sent_workspaces:
             contents = workspace.contents()
             fetch = partial(_fetch, self._ray.put(contents)) if contents else None
-            self._sent[workspace.session] = replace(workspace, fetch=fetch)
-        return self._sent[workspace.session]
+            self._sent_workspaces[workspace.session] = replace(workspace, fetch=fetch)
+        return self._sent_workspaces[workspace.session]
 
     def collect(self) -> list[tuple[Batch, Outcome | Lost]]:
         self._await_nodes()
-        references = list(self._flying)
-        if not self._ray.wait(references, timeout=0.2)[0]:
+        references = list(self._in_flight)
+        first_ready, _ = self._ray.wait(references, timeout=_WAIT_SECONDS)
+        if not first_ready:
             return []
-        ready, _ = self._ray.wait(references, num_returns=len(references), timeout=0)
-        return [(self._flying.pop(reference), self._result(reference)) for reference in ready]
+        all_ready, _ = self._ray.wait(references, num_returns=len(references), timeout=0)
+        return [(self._in_flight.pop(reference), self._result(reference)) for reference in all_ready]
 
     def _await_nodes(self) -> None:
-        """While the cluster has no CPU, ask its autoscaler for some; but not for ever."""
-        if self._resources():
+        """While the cluster has no CPU, ask its autoscaler for some. Raise a `CampaignError` if none comes in time."""
+        if self._node_resources():
             self._withdraw_request()
         elif self._waiting_since is None:
-            self._waiting_since, cpus = time.monotonic(), self._most or _FIRST_REQUEST
+            self._waiting_since = time.monotonic()
+            cpus = self._limit or _INITIAL_CPU_REQUEST
             self._request(cpus)
             self._note(f"The cluster has no node with a CPU: asked for {cpus}, and waiting {duration(self._patience)}.")
         elif time.monotonic() - self._waiting_since > self._patience:
@@ -111,7 +131,7 @@ class RayExecutor:
     def _request(self, cpus: int) -> None:
         from ray.autoscaler.sdk import request_resources
 
-        with suppress(Exception):  # not every cluster has an autoscaler; the waiting tasks say the same
+        with suppress(Exception):  # not every cluster has an autoscaler, and waiting tasks also signal the demand
             request_resources(num_cpus=cpus)
 
     def _withdraw_request(self) -> None:
@@ -120,6 +140,7 @@ class RayExecutor:
             self._request(0)
 
     def _result(self, reference: Any) -> Outcome | Lost:
+        """Return the result of a task that has ended. Raise a `CampaignError` if running it again would not help."""
         errors = self._ray.exceptions
         try:
             return self._ray.get(reference)
@@ -128,15 +149,17 @@ class RayExecutor:
             raise CampaignError(f"a worker cannot run a batch ({cause}); every node needs this same msgamp") from None
         except (errors.RuntimeEnvSetupError, errors.TaskUnschedulableError, errors.LocalRayletDiedError) as error:
             lines = str(error).strip().splitlines()
-            raise CampaignError(f"Ray cannot run a batch: {' … '.join(dict.fromkeys([lines[0], lines[-1]]))}") from None
+            cause = lines[0] if lines[0] == lines[-1] else f"{lines[0]} … {lines[-1]}"
+            raise CampaignError(f"Ray cannot run a batch: {cause}") from None
+        except (errors.WorkerCrashedError, errors.OutOfMemoryError) as error:
+            return Lost(type(error).__name__, crashed=True)
         except errors.RayError as error:
-            crashed = isinstance(error, errors.WorkerCrashedError | errors.OutOfMemoryError)
-            return Lost(
-                type(error).__name__ + ("" if crashed else f": {first_line(error).split(', node ID')[0]}"), crashed
-            )
+            message, _, _ = first_line(error).partition(", node ID")
+            return Lost(f"{type(error).__name__}: {message}", crashed=False)
 
     def cancel(self) -> None:
+        """Stop all batches that are in flight, and withdraw any request for nodes."""
         self._withdraw_request()
-        for reference in self._flying:
-            with suppress(Exception):
+        for reference in self._in_flight:
+            with suppress(Exception):  # the cluster may be gone already
                 self._ray.cancel(reference, force=True)

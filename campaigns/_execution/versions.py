@@ -1,4 +1,4 @@
-"""Which cells of several folders can be joined in a merge, and which of the joined cells supersedes the others."""
+"""The versions of a cell in a merge. Trials from the same code are joined, and the newest code supersedes the rest."""
 
 from __future__ import annotations
 
@@ -12,11 +12,12 @@ from campaigns._storage.store import Store
 
 
 class Part(NamedTuple):
-    """A cell as one folder has it.
+    """The part of a cell that one folder holds.
 
     Attributes:
-        stored: Its record in that folder.
-        aliases: What its code and its metrics' marks are called today, if they are from an earlier format.
+        store: That folder.
+        stored: The cell's record, as it is stored there.
+        aliases: The present names of its code and of its metrics' marks, if they are from an earlier format.
     """
 
     store: Store
@@ -25,6 +26,7 @@ class Part(NamedTuple):
 
     @property
     def record(self) -> Record:
+        """The record, with the present names of its code and marks."""
         return with_aliases(self.stored, self.aliases)
 
 
@@ -40,12 +42,27 @@ class Version:
         """The parts' records. The last is the one that a run has asked for most recently."""
         return sorted((part.record for part in self.parts), key=_recency)
 
+    @property
+    def newest(self) -> Record:
+        """The record that a run has asked for most recently."""
+        return self.by_age[-1]
+
     def admits(self, record: Record) -> bool:
         """Return whether the trials of `record` may be counted together with these."""
         members = self.by_age
-        has_code = any(record.code in (each.code, *each.codes) or each.code in record.codes for each in members)
-        files = [file for each in members for file in each.opened.items()]
-        return has_code and all(record.opened.get(path, checksum) == checksum for path, checksum in files)
+        has_same_code = any(_have_common_code(record, member) for member in members)
+        return has_same_code and all(_agree_on_files(record, member) for member in members)
+
+
+def _have_common_code(one: Record, other: Record) -> bool:
+    """Return whether two records have the same code, or one of them has trials from the other's code."""
+    return one.code == other.code or one.code in other.codes or other.code in one.codes
+
+
+def _agree_on_files(one: Record, other: Record) -> bool:
+    """Return whether each undeclared file that both records have read had the same content for both."""
+    common_paths = one.opened.keys() & other.opened.keys()
+    return all(one.opened[path] == other.opened[path] for path in common_paths)
 
 
 def versions_by_key(
@@ -53,29 +70,34 @@ def versions_by_key(
 ) -> dict[str, list[Version]]:
     """Group the campaign's `own` records and those of other folders. Each list ends with its newest version."""
     aliases: dict[str, dict[str, str]] = defaultdict(dict)
-    for _, record in sorted([*own, *others], key=lambda pair: _recency(pair[1])):
+    all_records = [record for _, record in [*own, *others]]
+    for record in sorted(all_records, key=_recency):
         aliases[record.key] |= record.aliases
 
     found: dict[str, list[Version]] = defaultdict(list)
     for store, record in own:
-        found[record.key].append(Version([Part(store, record, aliases[record.key])]))
+        part = Part(store, record, aliases[record.key])
+        found[record.key].append(Version([part]))
     for store, record in others:
         part = Part(store, record, aliases[record.key])
         fitting = [version for version in found[record.key] if version.admits(part.record)]
         if fitting:
-            max(fitting, key=_newest).parts.append(part)
+            newest_fitting = max(fitting, key=_version_recency)
+            newest_fitting.parts.append(part)
         else:
             found[record.key].append(Version([part]))
 
     for versions in found.values():
-        versions.sort(key=_newest)
-        versions[-1].is_current = not versions[-1].by_age[-1].superseded
+        versions.sort(key=_version_recency)
+        latest = versions[-1]
+        latest.is_current = not latest.newest.superseded
     return found
 
 
 def _recency(record: Record) -> tuple[bool, float]:
+    """Return a sort key that puts superseded records first, and otherwise orders by when a run asked for them."""
     return not record.superseded, record.chosen_at
 
 
-def _newest(version: Version) -> tuple[bool, float]:
-    return _recency(version.by_age[-1])
+def _version_recency(version: Version) -> tuple[bool, float]:
+    return _recency(version.newest)
