@@ -1,22 +1,27 @@
-"""Results as they are shown on the screen."""
+"""The table of results and the closing messages that commands print."""
 
 from __future__ import annotations
 
 import math
 import shlex
 import sys
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from campaigns._cells.metrics import described
+from campaigns._statistics.stopping import ALL_TRIALS
 from campaigns._storage.records import FINISHED, Record
 from campaigns._values import shared_words, without
 from campaigns.tracking import runs_page, tracking_uri
 from msgamp.metrics import Metric
 
-_MOST_SHOWN, _MOST_WARNINGS = 200, 3
-_HEADLINES = {
+# After a run, at most this many cells and warnings are printed. The others are in summary.csv.
+_MAX_CELLS_SHOWN = 200
+_MAX_WARNINGS_SHOWN = 3
+# The metrics that are shown first whenever they were measured, and their headings.
+_HEADINGS = {
     "aer": "AER",
     "missed_top_k": "top-K missed",
     "missed_frames": "missed frames",
@@ -25,88 +30,137 @@ _HEADLINES = {
 
 
 def aligned(rows: Sequence[Sequence[str]], left: Sequence[int] = (0,)) -> str:
-    """Rows of text as columns, right-aligned but for those in `left`."""
+    """Return rows of text as a table. The columns whose indices are in `left` are aligned left, the others right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join(
-            text.ljust(width) if index in left else text.rjust(width)
-            for index, (text, width) in enumerate(zip(row, widths, strict=True))
-        ).rstrip()
-        for row in rows
-    )
-
-
-def _brief(metric: Metric, results: dict[str, Any]) -> str:
-    value = results.get(metric.name)
-    if value is None or not metric.counts_errors:
-        return "-" if value is None else f"{value:.4g}"
-    return f"{value:.1e}" if value else f"<{results.get(f'{metric.name}_high', math.nan):.1e}"
+    lines = []
+    for row in rows:
+        entries = []
+        for index, (text, width) in enumerate(zip(row, widths, strict=True)):
+            entries.append(text.ljust(width) if index in left else text.rjust(width))
+        lines.append("  ".join(entries).rstrip())
+    return "\n".join(lines)
 
 
 def results_table(records: Sequence[Record], *, everything: bool = False) -> str:
-    """The main results. A rate with no errors is shown as its upper limit."""
-    metrics = described({name: about for record in records for name, about in record.metrics.items()})
-    listed = [name for record in records for name in record.metrics]
-    extra = [name for name in dict.fromkeys([*_HEADLINES, *listed]) if any(name in r.results for r in records)]
-    extra = [name for name in extra if name != "nmse_db"]
-    headings = [_HEADLINES.get(name, name) for name in extra]
-    rows = [["cell", "trials", "NMSE dB", "95 %", *headings, "iter", "nodes", "ms", ""]]
+    """Return a table of the main results, followed by any warnings. Without `everything`, a long table is cut short."""
+    metrics = _metrics_to_show(records)
     shared = shared_words([record.name for record in records])
-    for record in records if everything else records[:_MOST_SHOWN]:
-        results = record.results
+    shown = records if everything else records[:_MAX_CELLS_SHOWN]
 
-        def number(name: str, form: str, scale: float = 1, results: dict[str, Any] = results) -> str:
-            return "-" if results.get(name) is None else format(results[name] * scale, form)
+    metric_headings = [_HEADINGS.get(name, name) for name in metrics]
+    headings = ["cell", "trials", "NMSE dB", "95 %", *metric_headings, "iter", "nodes", "ms", ""]
+    rows = [_table_row(record, without(shared, record.name), metrics.values()) for record in shown]
+    remarks_column = len(headings) - 1
 
-        high = results.get("nmse_db_high")
-        remarks = [f"{results['diverged']} diverged"] if results.get("diverged") else []
-        remarks += ["not converged"] if record.warning else []
-        for name in record.metrics:
-            if f"{name}_trials" in results:
-                remarks.append(f"{name} from only {results[f'{name}_trials']} trials")
-        remarks += ["older code"] if record.superseded else []
-        remarks += [record.status] if record.status != FINISHED else []
-        remarks += [record.stop_reason] if record.stop_reason not in ("", "trials", record.status) else []
-        rows.append(
-            [
-                without(shared, record.name),
-                str(record.trials),
-                number("nmse_db", ".2f"),
-                "" if high is None else f"±{(high - results['nmse_db_low']) / 2:.2f}",
-                *(_brief(metrics[name], results) for name in extra),
-                number("iterations_mean", ".1f"),
-                number("node_updates", ".0f"),
-                number("seconds_per_trial", ".2f", 1e3),
-                ", ".join(remarks),
-            ]
-        )
-    hidden = len(records) - len(rows) + 1
-    lines = [aligned(rows, (0, len(rows[0]) - 1)), *([f"… and {hidden} more in summary.csv"] if hidden else [])]
-    warnings = [
-        f"Warning: {without(shared, r.name)} is {r.warning}." for r in records if r.warning and not r.superseded
+    lines = []
+    if shared:
+        lines += [f"In all cells: {' '.join(shared)}", ""]
+    lines.append(aligned([headings, *rows], left=(0, remarks_column)))
+    if len(shown) < len(records):
+        lines.append(f"… and {len(records) - len(shown)} more in summary.csv")
+
+    warned = [record for record in records if record.warning and not record.superseded]
+    if warned:
+        lines.append("")
+    for record in warned[:_MAX_WARNINGS_SHOWN]:
+        lines.append(f"Warning: {without(shared, record.name)} is {record.warning}.")
+    if len(warned) > _MAX_WARNINGS_SHOWN:
+        lines.append(f"… and {len(warned) - _MAX_WARNINGS_SHOWN} more: see `warning` in summary.csv")
+    return "\n".join(lines)
+
+
+def _metrics_to_show(records: Sequence[Record]) -> dict[str, Metric]:
+    """Return the metrics that get a column after the NMSE: the usual ones and the listed ones, if they have results."""
+    descriptions: dict[str, Any] = {}
+    for record in records:
+        descriptions |= record.metrics
+    metrics = described(descriptions)
+    shown = {}
+    for name in [*_HEADINGS, *descriptions]:
+        if name != "nmse_db" and any(name in record.results for record in records):
+            shown[name] = metrics[name]
+    return shown
+
+
+def _table_row(record: Record, name: str, metrics: Iterable[Metric]) -> list[str]:
+    results = record.results
+    margin = ""
+    if results.get("nmse_db_high") is not None:
+        half_width = (results["nmse_db_high"] - results["nmse_db_low"]) / 2
+        margin = f"±{half_width:.2f}"
+    return [
+        name,
+        str(record.trials),
+        _number(results.get("nmse_db"), ".2f"),
+        margin,
+        *(_metric_entry(metric, results) for metric in metrics),
+        _number(results.get("iterations_mean"), ".1f"),
+        _number(results.get("node_updates"), ".0f"),
+        _number(results.get("seconds_per_trial"), ".2f", scale=1e3),
+        ", ".join(_remarks(record)),
     ]
-    if len(warnings) > _MOST_WARNINGS:
-        warnings[_MOST_WARNINGS:] = [f"… and {len(warnings) - _MOST_WARNINGS} more: see `warning` in summary.csv"]
-    lines = [f"In all cells: {' '.join(shared)}", ""] * bool(shared) + lines
-    return "\n".join([*lines, *([""] if warnings else []), *warnings])
+
+
+def _number(value: float | None, form: str, scale: float = 1) -> str:
+    """Return a scaled and formatted number, or a dash if there is none."""
+    return "-" if value is None else format(value * scale, form)
+
+
+def _metric_entry(metric: Metric, results: dict[str, Any]) -> str:
+    """Return a metric's value as text. An error rate without any error is shown by its upper confidence limit."""
+    value = results.get(metric.name)
+    if not metric.counts_errors:
+        return _number(value, ".4g")
+    if value == 0:
+        upper_limit = results.get(f"{metric.name}_high", math.nan)
+        return f"<{upper_limit:.1e}"
+    return _number(value, ".1e")
+
+
+def _remarks(record: Record) -> list[str]:
+    """Return whatever is unusual about a cell, for the last column of the table."""
+    results = record.results
+    remarks = []
+    if results.get("diverged"):
+        remarks.append(f"{results['diverged']} diverged")
+    if record.warning:
+        remarks.append("not converged")
+    for name in record.metrics:
+        if f"{name}_trials" in results:
+            remarks.append(f"{name} from only {results[f'{name}_trials']} trials")
+    if record.superseded:
+        remarks.append("older code")
+    if record.status != FINISHED:
+        remarks.append(record.status)
+    if record.stop_reason not in ("", ALL_TRIALS, record.status):
+        remarks.append(record.stop_reason)
+    return remarks
 
 
 def tell_results(campaign: str, folder: Path, records: Sequence[Record], experiment_id: str | None) -> None:
     """Print the results, where to look next, and any failures."""
-    name, uri = shlex.quote(campaign), tracking_uri()
+    name = shlex.quote(campaign)
+    uri = tracking_uri()
     if any(record.trials or record.error for record in records):
         print(f"\n{results_table(records)}\n\nResults: {folder / 'summary.csv'}")
         if experiment_id is None:
             print(f"MLflow:  not up to date; catch up with: python -m campaigns.sync {name}")
         else:
             print(f"Report:  python -m analysis.report {name}")
-            local = f"python -m campaigns.ui {name}\n         which serves {runs_page(experiment_id)}"
-            print(f"MLflow:  {runs_page(experiment_id, uri) if uri.startswith('http') else local}")
+            if uri.startswith("http"):
+                print(f"MLflow:  {runs_page(experiment_id, uri)}")
+            else:
+                print(f"MLflow:  python -m campaigns.ui {name}")
+                print(f"         which serves {runs_page(experiment_id)}")
     tell_failures(records)
 
 
 def tell_failures(records: Sequence[Record]) -> None:
-    sys.stdout.flush()
-    for message in dict.fromkeys(record.error for record in records if record.error):
-        names = "; ".join(record.name for record in records if record.error == message)
-        print(f"\nFailed: {names}\n{message.rstrip()}", file=sys.stderr)
+    """Print each distinct error once on standard error, with the names of the cells that it has stopped."""
+    sys.stdout.flush()  # so that the errors come last if both streams go to one file
+    names_by_error = defaultdict(list)
+    for record in records:
+        if record.error:
+            names_by_error[record.error].append(record.name)
+    for error, names in names_by_error.items():
+        print(f"\nFailed: {'; '.join(names)}\n{error.rstrip()}", file=sys.stderr)

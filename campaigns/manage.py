@@ -20,9 +20,10 @@ from campaigns import tracking
 from campaigns._errors import CampaignError, ConfigError, exit_status
 from campaigns._keys import parse
 from campaigns._screen import aligned
-from campaigns._storage.records import FINISHED, Record
+from campaigns._storage.records import FINISHED, TIME_BUDGET, Record
 from campaigns._storage.store import Store, campaign_names
 from campaigns._storage.summary import write_summary
+from campaigns._terminal.console import with_noun
 from campaigns._values import matching
 from campaigns.tracking import DELETED, REPORTS, TAG
 from campaigns.tracking._mirror import Mirror
@@ -30,12 +31,16 @@ from campaigns.tracking._runs import is_retired, retire
 from campaigns.tracking._sqlite import ARTIFACTS, is_store
 from msgamp import checks
 
-_MOST_NAMED = 12
+# Before cells are dropped, at most this many of them are named.
+_MAX_CELLS_LISTED = 12
+
+# The results of a campaign's cells, by cell id.
+_Results = Mapping[str, Mapping[str, Any]]
 
 
 @dataclass(frozen=True)
 class _Campaign:
-    """A campaign in the folder and in MLflow. Either may lack it."""
+    """A campaign in the folder and in MLflow. Either may lack it, and then `client` or `experiment` may be None."""
 
     store: Store
     records: dict[str, Record]
@@ -44,20 +49,21 @@ class _Campaign:
     experiment: Any
 
     def runs(self) -> list[Any]:
-        """Its cells' runs, deleted ones too."""
-        runs = (
-            tracking.all_runs(self.client, self.experiment.experiment_id, deleted_too=True) if self.experiment else []
-        )
+        """Return the MLflow runs of its cells, including deleted ones."""
+        if not self.experiment:
+            return []
+        runs = tracking.all_runs(self.client, self.experiment.experiment_id, deleted_too=True)
         return [run for run in runs if TAG + "cell" in run.data.tags]
 
     def cells(self) -> dict[str, dict[str, Any]]:
-        """The name, trials and settings of each cell by its id."""
+        """Return the settings, name and trials of each cell by id, whether it is in MLflow, a shard or the folder."""
         cells = {}
         for run in self.runs():
             tags = run.data.tags
             if run.info.lifecycle_stage == "active" and not is_retired(run):
-                about = {"name": tags[TAG + "name"], "trials": int(run.data.metrics.get("trials", 0))}
-                cells[tags[TAG + "cell"]] = {**json.loads(tags[TAG + "settings"]), **about}
+                settings = json.loads(tags[TAG + "settings"])
+                trials = int(run.data.metrics.get("trials", 0))
+                cells[tags[TAG + "cell"]] = {**settings, "name": tags[TAG + "name"], "trials": trials}
         unmerged = [record for shard in self.store.shards() for record in shard.records(print).values()]
         for record in (*unmerged, *self.records.values()):
             about = {"name": record.name, "trials": record.trials, "superseded": record.superseded}
@@ -66,32 +72,44 @@ class _Campaign:
 
 
 def _client(uri: str) -> Any:
-    """None if there is no store, which is then not made."""
+    """Return an MLflow client, or None if the SQLite store does not exist. It is not created just to be read."""
     database = tracking.database_file(uri)
-    return None if database and not is_store(database) else tracking.open_client(uri, create=True)
+    if database and not is_store(database):
+        return None
+    return tracking.open_client(uri, create=True)
 
 
 @contextmanager
 def _opened(name: str, *, renamed_to: str | None = None) -> Iterator[_Campaign]:
-    """The campaign, locked. A rename that was cut short has left its experiment under the new name."""
-    store, uri = Store(parse("campaign", name)), tracking.tracking_uri()
+    """Lock a campaign and yield it. After an interrupted rename, its experiment is found under `renamed_to`."""
+    store = Store(parse("campaign", name))
+    uri = tracking.tracking_uri()
     Store.delete_discarded()
-    with store.locked() if store.exists() else nullcontext(), tracking.talking_to(uri):
+    lock = store.locked() if store.exists() else nullcontext()
+    with lock, tracking.talking_to(uri):
         client = _client(uri)
         experiments = tracking.campaigns_in(client)
         experiment = client.get_experiment_by_name(store.campaign) if client else None
-        halfway = experiments.get(renamed_to or "")
-        if experiment is None and halfway and halfway.tags.get(TAG + "renamed_from") == store.campaign:
-            experiment = halfway
+        renamed = experiments.get(renamed_to or "")
+        if experiment is None and renamed and renamed.tags.get(TAG + "renamed_from") == store.campaign:
+            experiment = renamed
+
         if any(shard.busy() for shard in store.shards()):
             raise CampaignError(f"shards of {store.campaign} are running: wait for them, or stop them")
-        if not store.exists() and (experiment is None or experiment.lifecycle_stage != "active"):
+        if not store.exists() and not _is_active(experiment):
             names = sorted({*campaign_names(), *experiments})
-            raise ConfigError(f"no campaign {name!r}: {checks.suggestion(name, names) if names else 'there is none'}")
+            advice = checks.suggestion(name, names) if names else "there is none"
+            raise ConfigError(f"no campaign {name!r}: {advice}")
         yield _Campaign(store, store.records(print), uri, client, experiment)
 
 
+def _is_active(experiment: Any) -> bool:
+    """Return whether an experiment exists and has not been deleted."""
+    return experiment is not None and experiment.lifecycle_stage == "active"
+
+
 def _confirm(question: str, yes: bool) -> None:
+    """Ask the user, unless the answer is `yes` already, and raise an error if they do not agree."""
     if yes:
         return
     try:
@@ -102,77 +120,119 @@ def _confirm(question: str, yes: bool) -> None:
         raise CampaignError("nothing was deleted")
 
 
-def _size(cells: Mapping[str, Mapping[str, Any]]) -> str:
-    return f"{len(cells)} cell{'s' * (len(cells) != 1)} with {sum(cell['trials'] for cell in cells.values()):,} trials"
+def _size(cells: _Results) -> str:
+    """Return a phrase such as "2 cells with 1,000 trials"."""
+    trials = sum(cell["trials"] for cell in cells.values())
+    return f"{with_noun(len(cells), 'cell')} with {trials:,} trials"
+
+
+def _logged_campaigns(uri: str) -> Iterator[tuple[str, _Results]]:
+    """Yield the name and the results of each campaign in MLflow."""
+    client = _client(uri)
+    for name, experiment in tracking.campaigns_in(client).items():
+        results = {}
+        for run in tracking.all_runs(client, experiment.experiment_id):
+            if not is_retired(run) and TAG + "cell" in run.data.tags:
+                results[run.data.tags[TAG + "cell"]] = run.data.metrics
+        yield name, results
+
+
+def _agree(stored: _Results, logged: _Results) -> bool:
+    """Return whether MLflow has the same cells as the folder, and each of their stored results."""
+    if stored.keys() != logged.keys():
+        return False
+    return all(logged[cell].get(column) == value for cell in stored for column, value in stored[cell].items())
+
+
+def _list_row(store: Store, logged: _Results, state_if_absent: str) -> list[str]:
+    """Return a campaign's row in the list. `logged` is what MLflow has of it."""
+    records = store.records(print).values()
+    cells: _Results = {record.id: record.results for record in records if record.trials or record.error}
+    if not store.exists():
+        state = "only there"
+        cells = logged
+    elif _agree(cells, logged):
+        state = "agrees"
+    elif logged:
+        state = "differs"
+    else:
+        state = state_if_absent
+    trials = sum(results.get("trials", 0) for results in cells.values())
+    size = sum(path.stat().st_size for path in store.folder.rglob("*") if path.is_file())
+    return [store.campaign, str(len(cells)), f"{trials:,.0f}", f"{size / 1e6:.1f}", state]
 
 
 def _list(arguments: argparse.Namespace) -> None:
-    uri, logged = tracking.tracking_uri(), {}
+    uri = tracking.tracking_uri()
+    logged = {}
+    state_if_absent = "not logged"
     try:
         with tracking.talking_to(uri):
-            for name, experiment in tracking.campaigns_in(client := _client(uri)).items():
-                runs = [run for run in tracking.all_runs(client, experiment.experiment_id) if not is_retired(run)]
-                logged[name] = {r.data.tags[TAG + "cell"]: r.data.metrics for r in runs if TAG + "cell" in r.data.tags}
-        absent = "not logged"
+            for name, results in _logged_campaigns(uri):
+                if results:
+                    logged[name] = results
     except CampaignError as error:
         print(error, file=sys.stderr)
-        absent = "unknown"
-    rows = [["campaign", "cells", "trials", "MB", "MLflow"]]
-    for name in sorted({*campaign_names(), *(name for name, cells in logged.items() if cells)}):
-        store, theirs = Store(name), logged.get(name, {})
-        ours = {cell: r.results for cell, r in store.records(print).items() if r.trials or r.error}
-        same = ours.keys() == theirs.keys() and all(
-            theirs[cell].get(column) == value for cell in ours for column, value in ours[cell].items()
-        )
-        state = "only there" if not store.exists() else "agrees" if same else "differs" if theirs else absent
-        cells = ours if store.exists() else theirs
-        trials = sum(results.get("trials", 0) for results in cells.values())
-        size = sum(path.stat().st_size for path in store.folder.rglob("*") if path.is_file())
-        rows.append([name, str(len(cells)), f"{trials:,.0f}", f"{size / 1e6:.1f}", state])
-    print(aligned(rows, (0, 4)) if rows[1:] else "There is no campaign here.")
+        state_if_absent = "unknown"
+
+    names = sorted({*campaign_names(), *logged})
+    if not names:
+        print("There is no campaign here.")
+        return
+    headings = ["campaign", "cells", "trials", "MB", "MLflow"]
+    rows = [_list_row(Store(name), logged.get(name, {}), state_if_absent) for name in names]
+    print(aligned([headings, *rows], left=(0, 4)))
 
 
 def _rename(arguments: argparse.Namespace) -> None:
-    target = Store(new := parse("campaign", arguments.new))
-    with _opened(arguments.old, renamed_to=new) as campaign:
-        store, client, experiment = campaign.store, campaign.client, campaign.experiment
-        holder = client.get_experiment_by_name(new) if client else None
-        halfway = holder and experiment and holder.experiment_id == experiment.experiment_id
-        if (
-            new == store.campaign
-            or target.folder.exists()
-            or (holder and holder.lifecycle_stage == "active" and not halfway)
-        ):
-            raise ConfigError(f"there is a campaign {new!r} already: delete it first, or choose another name")
-        if holder and not halfway:
-            _discard(client, holder)  # a deleted experiment still holds its name
-        if experiment and not halfway:
+    new_name = parse("campaign", arguments.new)
+    target = Store(new_name)
+    with _opened(arguments.old, renamed_to=new_name) as campaign:
+        store = campaign.store
+        client = campaign.client
+        experiment = campaign.experiment
+        namesake = client.get_experiment_by_name(new_name) if client else None
+        # An interrupted rename may have given this very experiment its new name already.
+        is_renamed = namesake and experiment and namesake.experiment_id == experiment.experiment_id
+        is_taken_in_mlflow = _is_active(namesake) and not is_renamed
+        if new_name == store.campaign or target.folder.exists() or is_taken_in_mlflow:
+            raise ConfigError(f"there is a campaign {new_name!r} already: delete it first, or choose another name")
+
+        if namesake and not is_renamed:
+            _discard(client, namesake)  # a deleted experiment still holds its name
+        if experiment and not is_renamed:
             tracking.open_experiment(client, campaign.uri, store.campaign)
             client.set_experiment_tag(experiment.experiment_id, TAG + "renamed_from", store.campaign)
-            client.rename_experiment(experiment.experiment_id, new)
+            client.rename_experiment(experiment.experiment_id, new_name)
         for record in campaign.records.values():
-            words = [word for word in shlex.split(record.command) if not word.startswith("campaign=")]
-            store.save(
-                replace(record, command=shlex.join([*words, f'campaign="{new}"' if "," in new else f"campaign={new}"]))
-            )
+            store.save(replace(record, command=_with_campaign(record.command, new_name)))
         if store.exists():
             if experiment:
-                Mirror(store, campaign.uri, print, name=new).update()
+                Mirror(store, campaign.uri, print, name=new_name).update()
             store.folder.rename(target.folder)
         for report in _reports(client, store.campaign):
-            client.update_run(report.info.run_id, name=new)
-    print(f"Renamed {store.campaign} to {new}. To go on with it, give campaign={shlex.quote(new)}.")
+            client.update_run(report.info.run_id, name=new_name)
+    print(f"Renamed {store.campaign} to {new_name}. To go on with it, give campaign={shlex.quote(new_name)}.")
+
+
+def _with_campaign(command: str, name: str) -> str:
+    """Return a command line with its key `campaign` set to `name`."""
+    words = [word for word in shlex.split(command) if not word.startswith("campaign=")]
+    value = f'"{name}"' if "," in name else name  # without quotes, a comma would make a sweep
+    return shlex.join([*words, f"campaign={value}"])
 
 
 def _reports(client: Any, campaign: str) -> list[Any]:
+    """Return the MLflow runs that hold reports on a campaign."""
     experiment = client.get_experiment_by_name(REPORTS) if client else None
-    runs = tracking.all_runs(client, experiment.experiment_id) if experiment else []
-    return [run for run in runs if run.info.run_name == campaign]
+    if not experiment:
+        return []
+    return [run for run in tracking.all_runs(client, experiment.experiment_id) if run.info.run_name == campaign]
 
 
 def _discard(client: Any, experiment: Any) -> None:
-    """Delete an experiment, under another name: a deleted one would block its own, and come back with it."""
-    if experiment.lifecycle_stage != "active":
+    """Rename an experiment and then delete it, because MLflow keeps the name of a deleted experiment reserved."""
+    if not _is_active(experiment):
         client.restore_experiment(experiment.experiment_id)
     if not experiment.name.startswith(DELETED):
         client.rename_experiment(experiment.experiment_id, f"{DELETED}{experiment.experiment_id}/{experiment.name}")
@@ -180,24 +240,28 @@ def _discard(client: Any, experiment: Any) -> None:
 
 
 def _remove_artifacts(uri: str, runs: Sequence[Any]) -> None:
-    """Free the disk of an SQLite store. A server's is freed by `mlflow gc`."""
-    if database := tracking.database_file(uri):
+    """Delete the files of some runs in an SQLite store. On a server, `mlflow gc` does that."""
+    database = tracking.database_file(uri)
+    if database:
         for run in runs:
             shutil.rmtree(database.parent / ARTIFACTS / run.info.run_id, ignore_errors=True)
 
 
 def _delete(arguments: argparse.Namespace) -> None:
     with _opened(arguments.campaign) as campaign:
-        store, client = campaign.store, campaign.client
+        store = campaign.store
+        client = campaign.client
         what = f"{store.campaign}, {_size(campaign.cells())}"
         _confirm(f"Delete {what}, from MLflow and with all else in {store.folder}?", arguments.yes)
-        runs, reports = campaign.runs(), _reports(client, store.campaign)
+        runs = campaign.runs()
+        reports = _reports(client, store.campaign)
         for report in reports:
             client.delete_run(report.info.run_id)
         if campaign.experiment:
             _discard(client, campaign.experiment)
-        for experiment in client.search_experiments(filter_string=f"name LIKE '{DELETED}%'") if client else []:
-            _discard(client, experiment)  # left by a kill
+        if client:  # an interrupted deletion may have left an experiment that is renamed but not deleted
+            for experiment in client.search_experiments(filter_string=f"name LIKE '{DELETED}%'"):
+                _discard(client, experiment)
         _remove_artifacts(campaign.uri, [*runs, *reports])
         store.discard()
     Store.delete_discarded()
@@ -206,13 +270,16 @@ def _delete(arguments: argparse.Namespace) -> None:
 
 def _drop(arguments: argparse.Namespace) -> None:
     with _opened(arguments.campaign) as campaign:
-        store, cells = campaign.store, campaign.cells()
-        described = [{**cell, "cell": name} for name, cell in cells.items()]
+        store = campaign.store
+        cells = campaign.cells()
+        described = [{**cell, "cell": cell_id} for cell_id, cell in cells.items()]
         chosen = {cell["cell"]: cell for cell in matching(described, arguments.conditions)}
         if not chosen:
             raise ConfigError(f"no cell of {store.campaign} has {' '.join(arguments.conditions)}")
         names = [cell["name"] for cell in chosen.values()]
-        print(*names[:_MOST_NAMED], *["…"] * (len(names) > _MOST_NAMED), sep="\n")
+        print("\n".join(names[:_MAX_CELLS_LISTED]))
+        if len(names) > _MAX_CELLS_LISTED:
+            print("…")
         _confirm(f"Drop {_size(chosen)}, of the {len(cells)} in {store.campaign}?", arguments.yes)
         if campaign.experiment:
             tracking.open_experiment(campaign.client, campaign.uri, store.campaign)
@@ -221,12 +288,12 @@ def _drop(arguments: argparse.Namespace) -> None:
             retire(campaign.client, run)
         _remove_artifacts(campaign.uri, runs)
         if store.exists():
-            write_summary(store, (record for name, record in campaign.records.items() if name not in chosen))
-            for name in chosen.keys() & campaign.records.keys():
-                store.discard(name)
-        for shard in store.shards():  # or the next merge would bring the cells back
-            for name in chosen.keys() & shard.cell_ids():
-                shard.discard(name)
+            write_summary(store, [record for record in campaign.records.values() if record.id not in chosen])
+            for cell_id in chosen.keys() & campaign.records.keys():
+                store.discard(cell_id)
+        for shard in store.shards():  # otherwise the next merge would bring the cells back
+            for cell_id in chosen.keys() & shard.cell_ids():
+                shard.discard(cell_id)
     Store.delete_discarded()
     print(f"Dropped {_size(chosen)}.")
 
@@ -234,32 +301,46 @@ def _drop(arguments: argparse.Namespace) -> None:
 def _compact(arguments: argparse.Namespace) -> None:
     store = Store.existing(arguments.campaign)
     with store.locked():
-        before = sum(len(store.batches(name)) for name in store.cell_ids())
-        for name, record in store.records(print).items():
-            store.compact(name, is_finished=record.status == FINISHED and record.stop_reason != "time_budget")
-        after = sum(len(store.batches(name)) for name in store.cell_ids())
+        before = _count_row_files(store)
+        for record in store.records(print).values():
+            is_finished = record.status == FINISHED and record.stop_reason != TIME_BUDGET
+            store.compact(record.id, is_finished=is_finished)
+        after = _count_row_files(store)
     print(f"{store.campaign} has its rows in {after} files; they were in {before}.")
 
 
+def _count_row_files(store: Store) -> int:
+    return sum(len(store.batches(cell_id)) for cell_id in store.cell_ids())
+
+
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with the arguments `argv`, and return its exit status."""
     parser = argparse.ArgumentParser(
         prog="python -m campaigns.manage", description="Look after campaigns, in results/ and in MLflow together."
     )
     actions = parser.add_subparsers(required=True, metavar="ACTION")
     actions.add_parser("list", help="all campaigns, and whether MLflow agrees").set_defaults(action=_list)
+
     rename = actions.add_parser("rename", help="give a campaign another name")
     rename.add_argument("old")
     rename.add_argument("new")
+    rename.set_defaults(action=_rename)
+
     delete = actions.add_parser("delete", help="delete a campaign")
+    delete.add_argument("campaign")
+    delete.add_argument("-y", "--yes", action="store_true", help="do not ask")
+    delete.set_defaults(action=_delete)
+
     drop = actions.add_parser("drop", help="delete some of its cells")
+    drop.add_argument("campaign")
+    drop.add_argument("-y", "--yes", action="store_true", help="do not ask")
+    drop.add_argument("conditions", nargs="+", metavar="key=a,b", help="such as algo=gamp snr=0,4, or superseded=true")
+    drop.set_defaults(action=_drop)
+
     compact = actions.add_parser("compact", help="join each cell's files into one")
     compact.add_argument("campaign")
-    for each in (delete, drop):
-        each.add_argument("campaign")
-        each.add_argument("-y", "--yes", action="store_true", help="do not ask")
-    drop.add_argument("conditions", nargs="+", metavar="key=a,b", help="such as algo=gamp snr=0,4, or superseded=true")
-    for each, action in ((rename, _rename), (delete, _delete), (drop, _drop), (compact, _compact)):
-        each.set_defaults(action=action)
+    compact.set_defaults(action=_compact)
+
     arguments = parser.parse_args(argv)
     return exit_status(lambda: arguments.action(arguments))
 

@@ -5,58 +5,95 @@ from __future__ import annotations
 import argparse
 import sys
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from campaigns._errors import exit_status
 from campaigns._screen import results_table
-from campaigns._storage.records import FAILED, FINISHED, INTERRUPTED, RUNNING, Record
+from campaigns._storage.records import FAILED, FINISHED, INTERRUPTED, RUNNING, Failure, Record
 from campaigns._storage.store import Store, campaign_names
 
 
 def _records(store: Store) -> list[Record]:
+    """Return a store's records. Those that a killed process has left as running are returned as interrupted."""
     records = list(store.records(lambda message: print(message, file=sys.stderr)).values())
     if store.busy():
         return records
-    # A killed driver had no chance to say so.
     return [replace(record, status=INTERRUPTED) if record.status == RUNNING else record for record in records]
 
 
+def _counted(states: Iterable[str]) -> str:
+    """Return how often each state occurs, such as "3 finished, 1 failed"."""
+    return ", ".join(f"{count} {state}" for state, count in Counter(states).items())
+
+
+def _trials_asked_for(record: Record) -> int:
+    """Return the number of trials that a cell has at most when it has ended."""
+    if record.status in (RUNNING, INTERRUPTED):
+        return record.rule["trials"]
+    return record.trials
+
+
 def _headline(store: Store, records: list[Record]) -> str:
+    """Return the line that sums up a campaign's cells, trials and unmerged shards."""
     current = [record for record in records if not record.superseded]
-    counts = ", ".join(f"{count} {status}" for status, count in Counter(r.status for r in current).items())
-    done = sum(record.trials for record in current)
-    asked = sum(r.rule["trials"] if r.status in (RUNNING, INTERRUPTED) else r.trials for r in current)
-    shards = Counter(map(_shard_state, store.shards()))
-    unmerged = ", ".join(f"{count} {state}" for state, count in shards.items())
-    parts = [f"{len(current)} cells ({counts}); {done:,} of {asked:,} trials"] * bool(current or not shards)
-    return f"{store.campaign}: " + "; ".join(parts + [f"shards to merge: {unmerged}"] * bool(shards))
+    shards = store.shards()
+    parts = []
+    if current or not shards:
+        statuses = _counted(record.status for record in current)
+        done = sum(record.trials for record in current)
+        asked = sum(_trials_asked_for(record) for record in current)
+        parts.append(f"{len(current)} cells ({statuses}); {done:,} of {asked:,} trials")
+    if shards:
+        parts.append(f"shards to merge: {_counted(map(_shard_status, shards))}")
+    return f"{store.campaign}: {'; '.join(parts)}"
 
 
-def _shard_state(shard: Store) -> str:
-    states = {record.status for record in _records(shard)}
-    return next((state for state in (RUNNING, FAILED, INTERRUPTED) if state in states), FINISHED)
+def _shard_status(shard: Store) -> str:
+    """Return the status of a shard, which is the most urgent status among its cells."""
+    statuses = {record.status for record in _records(shard)}
+    for status in (RUNNING, FAILED, INTERRUPTED):
+        if status in statuses:
+            return status
+    return FINISHED
 
 
-def _show(campaign: str | None) -> None:
-    if campaign is None:
-        stores = [Store(name) for name in campaign_names()]
-        print("\n".join(_headline(store, _records(store)) for store in stores) or "There is no campaign in results/.")
-        return
+def _show_all() -> None:
+    """Print one line for each campaign."""
+    names = campaign_names()
+    if not names:
+        print("There is no campaign in results/.")
+    for name in names:
+        store = Store(name)
+        print(_headline(store, _records(store)))
+
+
+def _show(campaign: str) -> None:
+    """Print a campaign's results, its failures, and the commands that resume it."""
     store = Store.existing(campaign)
     records = _records(store)
-    print(f"{results_table(records, everything=True)}\n\n" * bool(records) + _headline(store, records))
-    for record in records:
-        if record.error and not record.superseded:
-            print(f"{record.name} failed at {record.error.split(':')[0]}: {record.error.strip().splitlines()[-1]}")
-    for command in dict.fromkeys(r.command for r in records if r.status == INTERRUPTED and not r.superseded):
+    if records:
+        print(results_table(records, everything=True), end="\n\n")
+    print(_headline(store, records))
+
+    current = [record for record in records if not record.superseded]
+    for record in current:
+        if record.error:
+            trial = Failure.parse(record.error).trial
+            last_line = record.error.strip().splitlines()[-1]
+            print(f"{record.name} failed at trial {trial}: {last_line}")
+    commands = dict.fromkeys(record.command for record in current if record.status == INTERRUPTED)
+    for command in commands:
         print(f"To resume: {command}")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with the arguments `argv`, and return its exit status."""
     parser = argparse.ArgumentParser(prog="python -m campaigns.status", description="Show where campaigns stand.")
     parser.add_argument("campaign", nargs="?", help="its cells are listed; by default, a line per campaign")
     arguments = parser.parse_args(argv)
+    if arguments.campaign is None:
+        return exit_status(_show_all)
     return exit_status(lambda: _show(arguments.campaign))
 
 
