@@ -1,12 +1,15 @@
-"""From runs in MLflow to DataFrames, figures, tables and reports. Nothing here simulates.
+"""Turn the runs in MLflow into DataFrames, figures, tables and reports. Nothing in this package simulates.
 
-The examples use a small campaign: python -m campaigns.run experiment=demo
+Start with `gather`, which returns a DataFrame with one row per cell. The other functions take that DataFrame, or
+some of its rows. The examples use a small campaign: python -m campaigns.run experiment=demo
 """
 
-from analysis._data.gather import gather, trials
+from analysis._data.gather import gather
 from analysis._data.published import agreement
+from analysis._data.trial_tables import trials
+from analysis._figures.least import plot_least
 from analysis._figures.overlays import plot_points, plot_theory
-from analysis._figures.plots import plot_gap, plot_least, plot_metric
+from analysis._figures.plots import plot_gap, plot_metric
 from analysis._figures.saving import save_figure
 from analysis._figures.traces import plot_convergence, plot_roc
 from analysis._judging.claims import claim_evidence, claims

@@ -1,4 +1,4 @@
-"""What the commands share."""
+"""The command-line arguments that all analysis commands share, and the cells that these arguments select."""
 
 from __future__ import annotations
 
@@ -6,11 +6,12 @@ import argparse
 
 import pandas as pd
 
+from analysis._data.cells import select
 from analysis._data.gather import gather
-from analysis._data.grouping import select
 
 
 def command_parser(name: str, description: str) -> argparse.ArgumentParser:
+    """Return a parser for `python -m analysis.NAME` that takes campaigns, --where and --tracking-uri."""
     parser = argparse.ArgumentParser(prog=f"python -m analysis.{name}", description=description)
     parser.add_argument("campaigns", nargs="+", metavar="CAMPAIGN")
     parser.add_argument(
@@ -21,4 +22,6 @@ def command_parser(name: str, description: str) -> argparse.ArgumentParser:
 
 
 def cells_for(arguments: argparse.Namespace) -> pd.DataFrame:
-    return select(gather(*arguments.campaigns, tracking_uri=arguments.tracking_uri), arguments.where)
+    """Return the cells of the named campaigns that meet the --where conditions."""
+    cells = gather(*arguments.campaigns, tracking_uri=arguments.tracking_uri)
+    return select(cells, arguments.where)

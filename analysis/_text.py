@@ -1,4 +1,8 @@
-"""Users' text in figures and in LaTeX. What stands between two $ is mathematics, if it is; all else stays text."""
+"""Prepare users' text, such as labels, for Matplotlib and for LaTeX.
+
+Text between two dollar signs is set as mathematics if Matplotlib can parse it. Everything else is escaped, so that
+it appears as it was typed and cannot run a LaTeX command.
+"""
 
 from __future__ import annotations
 
@@ -6,9 +10,10 @@ import re
 import sys
 from collections.abc import Iterator
 from functools import cache
+from typing import NamedTuple
 
-_GREEK = ("alpha", "beta", "gamma", "delta", "lambda", "mu", "rho", "sigma", "tau", "Delta", "Phi")
-_LATEX = {
+_GREEK_NAMES = ("alpha", "beta", "gamma", "delta", "lambda", "mu", "rho", "sigma", "tau", "Delta", "Phi")
+_LATEX_ESCAPES = {
     **{character: "\\" + character for character in "&%$#_{}"},
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -16,7 +21,7 @@ _LATEX = {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
-    # After \\ these two would be taken for its arguments.
+    # After a line break, LaTeX would read these two as arguments of \\.
     "[": "{[}",
     "*": "{*}",
     "−": "$-$",
@@ -27,25 +32,33 @@ _LATEX = {
     '"': "''",
     "`": "{`}",
     "]": "{]}",
-    **{letter: f"$\\{name}$" for letter, name in zip("αβγδλμρστΔΦ", _GREEK, strict=True)},
+    **{letter: f"$\\{name}$" for letter, name in zip("αβγδλμρστΔΦ", _GREEK_NAMES, strict=True)},
 }
-# Plain pdflatex knows these, and stops at most other characters.
+# Plain pdflatex accepts these letters, and stops with an error at most other characters outside ASCII.
 _ACCENTED = "àáâãäåæçèéêëìíîïñòóôõöøùúûüýÿßÀÁÂÃÄÅÆÇÈÉÊËÌÍÎÏÑÒÓÔÕÖØÙÚÛÜÝ"
-# As in Markdown, so that "$5 or $6" is no formula. The characters left out would be more than mathematics to TeX.
+# A formula follows the rules of Markdown, so "$5 or $6" is not one. It may not contain %, #, & or ^^, because these
+# have effects in TeX beyond mathematics.
 _FORMULA = re.compile(r"(?<!\\)\$(?!\s)((?:(?![$%#&]|\^\^)[ -~])+)(?<![\s\\])\$(?!\d)")
 # Common commands that Matplotlib knows under another name.
 _SYNONYMS = {"le": "leq", "ge": "geq", "bm": "boldsymbol", "textrm": "mathrm", "textbf": "mathbf", "textit": "mathit"}
 
 
+class _Piece(NamedTuple):
+    """A part of a text: either a formula with its dollar signs, or plain text."""
+
+    text: str
+    is_formula: bool
+
+
 @cache
 def warn(message: str) -> None:
-    """Tell the user once, however many figures meet the same thing."""
+    """Print a warning once, however many figures meet the same problem."""
     print(f"warning: {message}", file=sys.stderr)
 
 
 @cache
 def _is_mathematics(formula: str) -> bool:
-    """Whether Matplotlib can set it. It knows symbols and fonts, and no command that reads or writes a file."""
+    """Return whether Matplotlib can set the formula. It knows no command that reads or writes a file."""
     from matplotlib.mathtext import MathTextParser
 
     try:
@@ -56,35 +69,60 @@ def _is_mathematics(formula: str) -> bool:
     return True
 
 
-def _pieces(text: str) -> Iterator[tuple[str, bool]]:
+def _with_matplotlib_commands(formula: str) -> str:
+    """Return the formula with each command under the name by which Matplotlib knows it."""
+    return re.sub(r"(?<=\\)[a-zA-Z]+", lambda command: _SYNONYMS.get(command[0], command[0]), formula)
+
+
+def _pieces(text: str) -> Iterator[_Piece]:
+    """Split the text into plain text and valid formulas."""
     position = 0
     for match in _FORMULA.finditer(text):
-        formula = re.sub(r"(?<=\\)[a-zA-Z]+", lambda command: _SYNONYMS.get(command[0], command[0]), match[0])
+        formula = _with_matplotlib_commands(match[0])
         if _is_mathematics(formula):
-            yield from ((text[position : match.start()], False), (formula, True))
+            yield _Piece(text[position : match.start()], is_formula=False)
+            yield _Piece(formula, is_formula=True)
             position = match.end()
-    yield text[position:], False
+    yield _Piece(text[position:], is_formula=False)
 
 
 def for_matplotlib(text: str) -> str:
-    r"""Text that Matplotlib will neither misread nor drop from a legend.
+    r"""Return the text in a form that Matplotlib neither misreads nor drops from a legend.
 
     >>> print(for_matplotlib(r"$\alpha$-AMP for $5"))
     $\alpha$-AMP for \$5
     """
-    shown = "".join(piece if is_formula else piece.replace("$", r"\$") for piece, is_formula in _pieces(text))
-    return " " * text.startswith("_") + shown
+    escaped = "".join(piece.text if piece.is_formula else piece.text.replace("$", r"\$") for piece in _pieces(text))
+    if text.startswith("_"):  # Matplotlib hides such labels
+        return " " + escaped
+    return escaped
 
 
 def for_latex(text: str) -> str:
-    r"""
+    r"""Return the text on one line, with everything except valid formulas escaped for LaTeX.
+
     >>> print(for_latex(r"$\alpha$ & $\input{x}$"))
     $\alpha$ \& \$\textbackslash{}input\{x\}\$
     """
-    pieces = _pieces(" ".join(text.split()))
-    return "".join(piece if is_formula else "".join(map(_character, piece)) for piece, is_formula in pieces)
+    one_line = " ".join(text.split())
+    parts = []
+    for piece in _pieces(one_line):
+        if piece.is_formula:
+            parts.append(piece.text)
+        else:
+            parts.extend(_latex_character(character) for character in piece.text)
+    return "".join(parts)
 
 
-def _character(character: str) -> str:
-    plain = (character.isascii() and character.isprintable()) or character in _ACCENTED
-    return _LATEX.get(character) or (character if plain else f"(U+{ord(character):04X})")
+def _latex_character(character: str) -> str:
+    """Return the LaTeX for one character, or its Unicode number if pdflatex cannot set it."""
+    if character in _LATEX_ESCAPES:
+        return _LATEX_ESCAPES[character]
+    if (character.isascii() and character.isprintable()) or character in _ACCENTED:
+        return character
+    return f"(U+{ord(character):04X})"
+
+
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, such as "1 cell" or "2 cells"."""
+    return f"{count} {noun}s" if count > 1 else f"{count} {noun}"

@@ -1,4 +1,4 @@
-"""The paired difference of two algorithms: python -m analysis.compare CAMPAIGN --algos arbp hygamp"""
+"""Print the paired difference of two algorithms: python -m analysis.compare CAMPAIGN --algos arbp hygamp"""
 
 from __future__ import annotations
 
@@ -6,6 +6,8 @@ import sys
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
+
+import pandas as pd
 
 from analysis._command import cells_for, command_parser
 from analysis._judging.paired import comparable, paired
@@ -16,20 +18,28 @@ from campaigns.results import shared_words, without
 from msgamp.metrics import METRICS
 
 
+def _print_differences(table: pd.DataFrame) -> None:
+    """Print the result of `paired`. Settings that all cells share are printed once, above the table."""
+    shared = shared_words([*table["first"], *table["second"]])
+    if shared:
+        print(f"In all cells: {' '.join(shared)}")
+    shown = table[["first", "second"]].map(lambda name: without(shared, name))
+    shown["trials"] = table["trials"]
+    heading = f"{table['metric'].iloc[0]}: first − second (95 %)"
+    shown[heading] = [with_interval(*row) for row in table[["difference", "low", "high"]].to_numpy()]
+    print(shown.to_string(index=False))
+
+
 def _compare(arguments: Namespace) -> None:
     first, second = arguments.algos
     table = paired(cells_for(arguments), first, second, arguments.metric)
-    texts = [with_interval(*row) for row in table[["difference", "low", "high"]].to_numpy()]
-    heading = f"{table['metric'].iloc[0]}: first − second (95 %)"
-    shared = shared_words([*table["first"], *table["second"]])
-    names = table[["first", "second"]].map(lambda name: without(shared, name))
-    print(f"In all cells: {' '.join(shared)}\n" * bool(shared), end="")
-    print(names.assign(trials=table["trials"], **{heading: texts}).to_string(index=False))
+    _print_differences(table)
     if arguments.csv:
         write_csv(table, arguments.csv)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
     parser = command_parser(
         "compare", "Compare two algorithms on their common trials. Below 0, the first is the better."
     )

@@ -1,7 +1,7 @@
-"""How often the 95 % intervals hold the truth: python -m analysis.coverage CAMPAIGN
+"""Measure how often the 95 % intervals contain the true value: python -m analysis.coverage CAMPAIGN
 
-A cell's stored trials stand in for all that there could be, so its own results are the truth. Small campaigns are
-drawn from them with replacement, and get their intervals from the code that gives the real ones.
+The stored trials of a cell are taken as the whole population, so the cell's own results are the true values. Small
+samples are drawn from these trials with replacement. Their intervals come from the same code as those of a campaign.
 """
 
 from __future__ import annotations
@@ -10,15 +10,16 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
 from analysis._command import cells_for, command_parser
-from analysis._data.gather import common_trials
-from analysis._data.grouping import Cell, role, rows_of, usable, views
+from analysis._data.cells import Cell, algorithm_of, lacks_channels, rows_of, usable
+from analysis._data.trial_tables import TrialTable, common_trials, trial_columns
+from analysis._data.views import views
 from analysis._judging.claims import iterations_apart
 from analysis._tables import markdown, write_csv
 from campaigns import ConfigError, exit_status, intervals, roc
@@ -27,9 +28,13 @@ from campaigns.results import frame_length
 from msgamp.metrics import METRICS
 from msgamp.problem import Array
 
+# The numbers of trials in a sample.
 _SIZES = (30, 100, 1000)
-_KINDS = {"decibels": "NMSE", "rate": "rate", "mean": "mean cost", "roc": "read off the ROC"}
-_CHECKED = (
+# To serve as the population, a cell needs several times the trials of the largest sample.
+_FEWEST_STORED_TRIALS = 5 * max(_SIZES)
+# What the table calls the interval of each kind of metric.
+_INTERVAL_NAMES = {"decibels": "NMSE", "rate": "rate", "mean": "mean cost", "roc": "read off the ROC"}
+_CHECKED_METRICS = (
     "nmse_db",
     "nmse_frame_db",
     "nmse_all_db",
@@ -46,128 +51,206 @@ _CHECKED = (
 )
 # A case counts only if this many of its samples got an interval.
 _FEWEST_GIVEN = 100
+# This is fewer resamples than a report uses, because the bootstrap is repeated for every sample.
+_BOOTSTRAP_RESAMPLES = 400
+# The target width of the stopping rule is the median width of this many samples.
+_SAMPLES_FOR_TARGET = 25
+# A sample under the stopping rule may grow to this multiple of its expected size.
+_LONGEST_STOPPED_FACTOR = 4
+# The summary counts the cases below this coverage in %. It is about two standard errors below 95 at 400 samples.
+_LOW_COVERAGE = 93
 
-#: From the numbers of some trials to their interval.
+#: A function that takes the indices of some trials, and returns their interval.
 Method = Callable[[Array], Interval]
 
 
-def _take(table: dict[str, Array], picks: Array) -> dict[str, Array]:
+class _Case(NamedTuple):
+    """An interval to check: its kind, its metric and cells, the number of stored trials, and how it is computed."""
+
+    interval: str
+    name: str
+    trials: int
+    method: Method
+
+
+def _take(table: TrialTable, picks: Array) -> TrialTable:
+    """Return the trials of the table at the indices `picks`."""
     return {name: column[picks] for name, column in table.items()}
 
 
-def _histogram(table: dict[str, Array], picks: Array) -> roc.Histogram:
+def _histogram(table: TrialTable, picks: Array) -> roc.Histogram:
+    """Return the histogram of the scores in the trials at the indices `picks`."""
     return roc.Histogram.of(range(len(picks)), table["score_counts"][picks])
 
 
-def _single(cell: Cell, name: str) -> Method:
+def _single_method(cell: Cell, name: str) -> Method:
+    """Return the method for one cell's value of a metric."""
     metric = METRICS[name]
-    table = metric.of(common_trials([cell], metric.stored)[0])
-    if metric.kind == "roc":
-        return lambda picks: _histogram(table, picks).read(metric, cell, frame_length(cell))
-    if metric.kind == "mean":
-        return lambda picks: intervals.mean(table[metric.columns[0]][picks])
-    return lambda picks: intervals.of_metric(metric, Sums.of(_take(table, picks)), frame_length(cell))
-
-
-def _paired(first: Cell, second: Cell, name: str) -> Method:
-    one, other = common_trials([first, second], METRICS[name].columns)
-    length = frame_length(first)
-    if METRICS[name].kind == "roc":
-        return lambda picks: roc.paired_difference(
-            METRICS[name], _histogram(one, picks), _histogram(other, picks), first, length
-        )
-    return lambda picks: intervals.paired_difference(METRICS[name], _take(one, picks), _take(other, picks), length)
-
-
-def _convergence(first: Cell, second: Cell) -> Method:
-    one, other = (table["trace_error"] for table in common_trials([first, second], ["trace_error"]))
-    return lambda picks: iterations_apart(one[picks], other[picks], 0.95, resamples=400)
-
-
-def _stopped(cell: Cell, size: int) -> Method:
-    """NMSE as `target_width_db` leaves it, with a target that is met after about `size` trials."""
-    table = common_trials([cell], ["error", "energy"])[0]
-
-    def after_each(picks: Array) -> Interval:
-        terms = intervals.sum_terms(_take(table, picks), [["error", "energy"]])
-        sums = Sums(np.arange(1, len(picks) + 1), {name: term.cumsum() for name, term in terms.items()})
-        return intervals.ratio_db(sums, "error", "energy")
-
-    samples = [after_each(picks) for picks in np.random.default_rng(1).integers(0, cell["trials"], (25, size))]
-    target = np.median([each.high[-1] - each.low[-1] for each in samples])
+    table = metric.of(trial_columns(cell, metric.stored))
+    length = frame_length(cell)
 
     def method(picks: Array) -> Interval:
-        value, low, high = after_each(picks)
-        met = high - low <= target
-        met[: size // 3], met[-1] = False, True  # min_trials, and trials
-        return Interval(value[met.argmax()], low[met.argmax()], high[met.argmax()])
+        if metric.kind == "roc":
+            return _histogram(table, picks).read(metric, cell, length)
+        if metric.kind == "mean":
+            return intervals.mean(table[metric.columns[0]][picks])
+        return intervals.of_metric(metric, Sums.of(_take(table, picks)), length)
 
     return method
 
 
-def _cases(cells: pd.DataFrame) -> Iterator[tuple[str, str, int, Method]]:
-    """(kind of interval, case, stored trials, method). Each cell is paired with the first of its conditions."""
+def _paired_method(first: Cell, second: Cell, name: str) -> Method:
+    """Return the method for the paired difference of a metric between two cells."""
+    metric = METRICS[name]
+    first_table, second_table = common_trials([first, second], metric.columns)
+    length = frame_length(first)
+
+    def method(picks: Array) -> Interval:
+        if metric.kind == "roc":
+            first_histogram = _histogram(first_table, picks)
+            second_histogram = _histogram(second_table, picks)
+            return roc.paired_difference(metric, first_histogram, second_histogram, first, length)
+        return intervals.paired_difference(metric, _take(first_table, picks), _take(second_table, picks), length)
+
+    return method
+
+
+def _convergence_method(first: Cell, second: Cell) -> Method:
+    """Return the method for the difference between two cells in their iterations to converge."""
+    first_errors, second_errors = (table["trace_error"] for table in common_trials([first, second], ["trace_error"]))
+    return lambda picks: iterations_apart(first_errors[picks], second_errors[picks], 0.95, _BOOTSTRAP_RESAMPLES)
+
+
+def _stopped_method(cell: Cell, size: int) -> Method:
+    """Return the method for an NMSE that stops at a `target_width_db`, which is met after about `size` trials."""
+    table = trial_columns(cell, ["error", "energy"])
+
+    def after_each_trial(picks: Array) -> Interval:
+        terms = intervals.sum_terms(_take(table, picks), [["error", "energy"]])
+        running_totals = {name: term.cumsum() for name, term in terms.items()}
+        sums = Sums(np.arange(1, len(picks) + 1), running_totals)
+        return intervals.ratio_db(sums, "error", "energy")
+
+    widths = []
+    for sample in np.random.default_rng(1).integers(0, cell["trials"], (_SAMPLES_FOR_TARGET, size)):
+        running = after_each_trial(sample)
+        widths.append(running.high[-1] - running.low[-1])
+    target_width = np.median(widths)
+    min_trials = size // 3
+
+    def method(picks: Array) -> Interval:
+        value, low, high = after_each_trial(picks)
+        may_stop = high - low <= target_width
+        may_stop[:min_trials] = False
+        may_stop[-1] = True  # a campaign also stops when it has run all its trials
+        stop = may_stop.argmax()
+        return Interval(value[stop], low[stop], high[stop])
+
+    return method
+
+
+def _metric_cases(members: Sequence[Cell], metric: str) -> Iterator[_Case]:
+    """Yield the cases of one metric for cells under the same conditions: each cell, and its difference to the first."""
+    kind = _INTERVAL_NAMES[METRICS[metric].kind]
+    for cell in members:
+        is_meaningful = kind == "NMSE" or algorithm_of(cell) != "genie"
+        if cell[metric] and is_meaningful:
+            yield _Case(kind, f"{metric}: {cell['name']}", cell["trials"], _single_method(cell, metric))
+    first, *others = members
+    for cell in others:
+        if cell[metric] is not None and first[metric] is not None:
+            name = f"{metric}: {cell['name']} − {algorithm_of(first)}"
+            trials = min(cell["trials"], first["trials"])
+            yield _Case(f"paired {kind}", name, trials, _paired_method(cell, first, metric))
+
+
+def _convergence_cases(members: Sequence[Cell]) -> Iterator[_Case]:
+    """Yield a case for each iterative cell's difference in iterations to the first cell under the same conditions."""
+    first, *others = members
+    if not first["iterations"] or lacks_channels(first):
+        return
+    for cell in others:
+        if cell["iterations"] and not cell["window_step"] and not lacks_channels(cell):
+            name = f"{cell['name']} − {algorithm_of(first)}"
+            trials = min(cell["trials"], first["trials"])
+            yield _Case("paired iterations", name, trials, _convergence_method(cell, first))
+
+
+def _cases(cells: pd.DataFrame) -> list[_Case]:
+    """Return all cases with a fixed number of trials."""
+    cases: list[_Case] = []
     for view in views(cells, []):
-        first, *others = members = rows_of(view.cells)
-        for name in _CHECKED:
-            kind = _KINDS[METRICS[name].kind]
-            for cell in members:
-                if cell[name] and not (role(cell) == "genie" and kind != "NMSE"):
-                    yield kind, f"{name}: {cell['name']}", cell["trials"], _single(cell, name)
-            for cell in others:
-                if cell[name] is not None and first[name] is not None:
-                    case, trials = f"{name}: {cell['name']} − {role(first)}", min(cell["trials"], first["trials"])
-                    yield f"paired {kind}", case, trials, _paired(cell, first, name)
-        for cell in others:
-            if cell["iterations"] and first["iterations"] and not cell["window_step"]:
-                trials = min(cell["trials"], first["trials"])
-                yield "paired iterations", f"{cell['name']} − {role(first)}", trials, _convergence(cell, first)
+        members = rows_of(view.cells)
+        for metric in _CHECKED_METRICS:
+            cases += _metric_cases(members, metric)
+        cases += _convergence_cases(members)
+    return cases
 
 
 def _check(method: Method, truth: float, samples: Array) -> dict[str, float]:
+    """Return the columns `given`, `coverage` and `width` of `measure`. Each row of `samples` indexes some trials."""
     _, low, high = np.array([method(picks) for picks in samples], float).T
-    given = np.isfinite(low + high)
+    has_interval = np.isfinite(low + high)
+    if has_interval.sum() < min(_FEWEST_GIVEN, len(samples)):
+        return {"given": has_interval.mean(), "coverage": np.nan, "width": np.nan}
     slack = 1e-9 * abs(truth)  # a cost that never varies has an interval without width
-    covered = (low - slack <= truth) & (truth <= high + slack)
-    enough = given.sum() >= min(_FEWEST_GIVEN, len(samples))
+    is_covered = (low - slack <= truth) & (truth <= high + slack)
     return {
-        "given": given.mean(),
-        "coverage": covered[given].mean() if enough else np.nan,
-        "width": np.median((high - low)[given]) if enough else np.nan,
+        "given": has_interval.mean(),
+        "coverage": is_covered[has_interval].mean(),
+        "width": np.median((high - low)[has_interval]),
     }
 
 
 def measure(cells: pd.DataFrame, samples: int = 400) -> pd.DataFrame:
-    """A row per case and size: the share of `samples` that got an interval, and the share of those that covered."""
-    cells, rng = usable(cells), np.random.default_rng(0)
-    if cells["trials"].min() < 5 * max(_SIZES):
-        raise ConfigError(f"every cell needs {5 * max(_SIZES)} trials to stand in for the truth")
+    """Return a row for each case and each size of sample.
+
+    `given` is the fraction of the `samples` that got an interval, `coverage` is the fraction of those intervals that
+    contain the true value, and `width` is their median width.
+    """
+    cells = usable(cells)
+    if cells["trials"].min() < _FEWEST_STORED_TRIALS:
+        raise ConfigError(f"every cell needs {_FEWEST_STORED_TRIALS} trials to stand in for the truth")
+    rng = np.random.default_rng(0)
     rows: list[dict[str, Any]] = []
-    for kind, case, trials, method in tqdm(list(_cases(cells)), disable=None, leave=False):
-        truth = method(np.arange(trials)).value
+    for case in tqdm(_cases(cells), disable=None, leave=False):
+        truth = case.method(np.arange(case.trials)).value
         for size in _SIZES:
-            found = _check(method, truth, rng.integers(0, trials, (samples, size)))
-            rows.append({"interval": kind, "case": case, "trials": size, **found})
+            picks = rng.integers(0, case.trials, (samples, size))
+            found = _check(case.method, truth, picks)
+            rows.append({"interval": case.interval, "case": case.name, "trials": size, **found})
     for cell in rows_of(cells):
+        if lacks_channels(cell):
+            continue
         for size in _SIZES:
-            found = _check(_stopped(cell, size), cell["nmse_db"], rng.integers(0, cell["trials"], (samples, 4 * size)))
+            picks = rng.integers(0, cell["trials"], (samples, _LONGEST_STOPPED_FACTOR * size))
+            found = _check(_stopped_method(cell, size), cell["nmse_db"], picks)
             rows.append({"interval": "NMSE, stopped on its width", "case": cell["name"], "trials": size, **found})
     return pd.DataFrame(rows)
 
 
-def _summary(measured: pd.DataFrame) -> pd.DataFrame:
-    def text(cases: pd.DataFrame) -> str:
-        coverage, given = 100 * cases["coverage"].dropna(), 100 * cases["given"].mean()
-        if coverage.empty:
-            return "none given"
-        share = f"; {given:.0f} % given" if given < 99.5 else ""
-        low = f"{(coverage < 93).sum()} of {len(coverage)} below 93"
-        return f"{coverage.mean():.1f} (least {coverage.min():.0f}, {low}{share})"
+def _describe_coverage(cases: pd.DataFrame) -> str:
+    """Return the mean and the least coverage of some cases as text, in %."""
+    coverage = 100 * cases["coverage"].dropna()
+    if coverage.empty:
+        return "none given"
+    low_cases = (coverage < _LOW_COVERAGE).sum()
+    details = f"least {coverage.min():.0f}, {low_cases} of {len(coverage)} below {_LOW_COVERAGE}"
+    given = 100 * cases["given"].mean()
+    if round(given) < 100:
+        details += f"; {given:.0f} % given"
+    return f"{coverage.mean():.1f} ({details})"
 
-    return pd.DataFrame(
-        {"interval": kind} | {f"{size} trials": text(cases) for size, cases in sizes.groupby("trials")}
-        for kind, sizes in measured.groupby("interval", sort=False)
-    )
+
+def _summary(measured: pd.DataFrame) -> pd.DataFrame:
+    """Return a table with a row for each kind of interval, and a column for each size of sample."""
+    rows = []
+    for kind, of_kind in measured.groupby("interval", sort=False):
+        row = {"interval": kind}
+        for size, cases in of_kind.groupby("trials"):
+            row[f"{size} trials"] = _describe_coverage(cases)
+        rows.append(row)
+    return pd.DataFrame(rows)
 
 
 def _coverage(arguments: Namespace) -> None:
@@ -178,6 +261,7 @@ def _coverage(arguments: Namespace) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
     parser = command_parser("coverage", "Measure, in %, how often each kind of 95 % interval holds the truth.")
     parser.add_argument("--samples", type=int, default=400, help="campaigns drawn per case and size (default: 400)")
     parser.add_argument("--csv", type=Path, metavar="FILE", help="write every case here")

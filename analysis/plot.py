@@ -1,37 +1,58 @@
-"""Any metric against any key: python -m analysis.plot CAMPAIGN --x M --y aer --where snr=0"""
+"""Plot any metric against any key: python -m analysis.plot CAMPAIGN --x M --y aer --where snr=0"""
 
 from __future__ import annotations
 
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from analysis._command import cells_for, command_parser
-from analysis._data.published import read_points, warn_of_strays
+from analysis._data.published import read_points, warn_of_unmatched
 from analysis._figures.requests import Request
 from analysis._figures.saving import ENDINGS, save_figure
+from analysis._text import counted
 from campaigns import ConfigError, exit_status
 from msgamp.metrics import METRICS
+
+
+def _output_stem(arguments: Namespace, request: Request) -> Path:
+    """Return the path of the figure's files without an ending. Refuse one that would overwrite a file of points."""
+    stem: Path = arguments.out or Path("results", arguments.campaigns[0], "figures", request.stem())
+    if stem.suffix.removeprefix(".") in ENDINGS:
+        stem = stem.with_suffix("")
+    data_file = Path(f"{stem}.csv").resolve()
+    if any(file.resolve() == data_file for file in arguments.points):
+        raise ConfigError(f"the figure's data would overwrite {stem}.csv: choose another --out")
+    return stem
 
 
 def _plot(arguments: Namespace) -> None:
     cells = cells_for(arguments)
     for file in arguments.points:
-        warn_of_strays(file, read_points(file, cells), cells)
-    asked = {key: getattr(arguments, key) for key in ("y", "x", "along", "least", "target", "theory")}
-    request = Request(**asked, points=[None, *arguments.points])
-    stem = arguments.out or Path("results", arguments.campaigns[0], "figures", request.stem())
-    stem = stem.with_suffix("") if stem.suffix[1:] in ENDINGS else stem
-    if any(Path(f"{stem}.csv").resolve() == file.resolve() for file in arguments.points):
-        raise ConfigError(f"the figure's data would overwrite {stem}.csv: choose another --out")
-    curves = save_figure(lambda ax: request.draw(cells, ax), stem)["curve"].nunique()
+        warn_of_unmatched(file, read_points(file, cells), cells)
+    request = Request(
+        y=arguments.y,
+        x=arguments.x,
+        along=arguments.along,
+        least=arguments.least,
+        target=arguments.target,
+        theory=arguments.theory,
+        points=[None, *arguments.points],  # None stands for the published values
+    )
+    stem = _output_stem(arguments, request)
+    data = save_figure(partial(request.draw, cells), stem)
+
+    message = f"Wrote {stem}.{', .'.join(ENDINGS)}: {counted(data['curve'].nunique(), 'curve')}"
     failed = (cells["status"] == "failed").sum()
-    left_out = f"; {failed} failed cells left out" if failed else ""
-    print(f"Wrote {stem}.{', .'.join(ENDINGS)}: {curves} curve{'s' * (curves > 1)}{left_out}")
+    if failed:
+        message += f"; {failed} failed cells left out"
+    print(message)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
     parser = command_parser(
         "plot", "Plot one column against another. Cells that differ in any other setting get curves of their own."
     )

@@ -16,17 +16,17 @@ from campaigns.results import parse
 def _report(arguments: Namespace) -> None:
     name = "+".join(parse("campaign", each) for each in dict.fromkeys(arguments.campaigns))
     cells = cells_for(arguments)
-    page = write_report(
-        cells, arguments.out or Path("results", name, "report"), figures=arguments.figures, points=arguments.points
-    )
+    folder = arguments.out or Path("results", name, "report")
+    page = write_report(cells, folder, figures=arguments.figures, points=arguments.points)
     print(f"Report: {page}")
     try:
         log_report(page.parent, name, cells["tracking_uri"].iloc[0])
-    except CampaignError as error:  # a reader may have no right to write there
+    except CampaignError as error:  # the user may have only read access to the store
         print(f"The report is written, but not logged: {error}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
     parser = command_parser("report", "Write figures, tables, verdicts and one page that shows them all.")
     parser.add_argument("--out", type=Path, metavar="DIR", help="default: results/CAMPAIGN/report")
     parser.add_argument("--figures", type=Path, metavar="YAML", help="your own choice of figures")

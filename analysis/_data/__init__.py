@@ -1,1 +1,1 @@
-"""Cells from MLflow, and how they group into curves."""
+"""Read cells and their per-trial tables from MLflow, and group the cells into curves and views."""

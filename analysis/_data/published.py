@@ -1,36 +1,58 @@
-"""Points from the literature or from a user's CSV file, and the cells that they are compared with."""
+"""Read reference points from the literature or from a user's CSV file, and compare cells with them.
+
+The columns of such a file are named after keys and metrics. Each line gives some settings, and the values of one or
+more metrics under these settings. The reader accepts what spreadsheets export: several delimiters, decimal commas
+and percentages.
+"""
 
 from __future__ import annotations
 
 import csv
 import math
 import unicodedata
+from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from analysis._data.gather import metrics_of
-from analysis._data.grouping import Cell, model, role, rows_of, setting_keys, usable
+from analysis._data.cells import (
+    Cell,
+    algorithm_of,
+    conditions_of,
+    metrics_of,
+    rows_of,
+    setting_keys,
+    stored_interval,
+    usable,
+)
 from analysis._text import warn
 from campaigns import ConfigError
 from campaigns.results import chosen, departures, is_value, read_text
 from msgamp import checks
 
 PUBLISHED = Path(__file__).with_name("published.csv")
-#: Ours agrees with a point if it is within this share of it.
+#: A result agrees with a point if it is within this fraction of the point's value.
 TOLERANCE = 0.2
-# Keys that change no model, so a published point says nothing of them.
-_INCIDENTAL = ("seed",)
+# These keys do not change the model, so a published point holds for any of their values.
+_INCIDENTAL_KEYS = ("seed",)
+# This prefix marks the name of a column that is neither a key nor a metric.
 _IGNORED = "ignored "
+_DELIMITERS = ",;\t|"
+_ZERO_WIDTH_SPACE = "\u200b"
+_MOST_LINES_IN_A_WARNING = 20
 
 
 @dataclass(frozen=True)
 class Point:
-    """A value of a metric under some settings, which are kept as they were written.
+    """The value of a metric under some settings.
 
-    If it is `exact`, a cell must have no other setting that departs from the defaults.
+    Attributes:
+        settings: The settings, as the text that the file holds.
+        exact: Whether a matching cell must have all its other conditions at their defaults.
+        line: The number of its line in the file.
     """
 
     source: str
@@ -40,101 +62,149 @@ class Point:
     exact: bool
     line: int
 
-    def fits(self, cell: Cell, but: str | None = None) -> bool:
-        known = {**cell, "algo": role(cell)}
-        others = departures(model(cell)).keys() - {*self.settings, *_INCIDENTAL}
-        same = all(is_value(known.get(key), text) for key, text in self.settings.items() if key != but)
-        return same and not (self.exact and others)
+    def matches(self, cell: Cell, ignoring: str | None = None) -> bool:
+        """Return whether the cell has the point's settings, except perhaps for the key `ignoring`."""
+        actual = {**cell, "algo": algorithm_of(cell)}
+        has_settings = all(is_value(actual.get(key), text) for key, text in self.settings.items() if key != ignoring)
+        other_departures = departures(conditions_of(cell)).keys() - {*self.settings, *_INCIDENTAL_KEYS}
+        return has_settings and not (self.exact and other_departures)
+
+
+class _Line(NamedTuple):
+    """A line of a CSV file, and its number in that file."""
+
+    number: int
+    fields: list[str]
 
 
 def read_points(path: Path | str | None, cells: pd.DataFrame) -> list[Point]:
-    """The points of a CSV file; by default, the published ones. Columns are keys, metrics and perhaps `source`."""
-    file, metrics = Path(path or PUBLISHED), metrics_of(cells)
-    (_, names), *lines = _lines(file)
+    """Return the points of a CSV file, or the published ones if `path` is None.
+
+    The file's columns may be `source`, and any keys and metrics that the `cells` have.
+    """
+    file = Path(path or PUBLISHED)
+    metrics = metrics_of(cells)
+    header, *lines = _read_lines(file)
     known = ["source", *metrics, *setting_keys(cells)]
     try:
-        names = [_column(name, known, file) for name in names]
+        columns = [_column_name(heading, known, file) for heading in header.fields]
     except ConfigError as error:
         raise ConfigError(f"{file}: {error}") from None
-    if not metrics.keys() & set(names) or not lines:
+    if not lines or not any(column in metrics for column in columns):
         raise ConfigError(f"{file} needs a column named after a metric, and a line for each point")
-    if len(set(filter(None, names))) < len(list(filter(None, names))):
+    named_columns = [column for column in columns if column]
+    if len(set(named_columns)) < len(named_columns):
         raise ConfigError(f"{file} has two columns of one name")
     points = []
-    for number, fields in lines:
-        row = {name: text for name, text in zip([*names, *[""] * len(fields)], fields, strict=False) if text}
-        if "" in row:
-            raise ConfigError(f"{file}, line {number} has a value without a column")
-        source = row.pop("source", file.stem)
-        row = {name: text for name, text in row.items() if not name.startswith(_IGNORED)}
-        settings = {key: _plain(text) for key, text in row.items() if key not in metrics}
-        for metric in (name for name in row if name in metrics):
-            points.append(
-                Point(source, metric, _number(row[metric], f"{file}, line {number}"), settings, not path, number)
-            )
+    for line in lines:
+        points += _points_of_line(line, columns, metrics, file, exact=not path)
     return points
 
 
-def warn_of_strays(path: Path | str, points: list[Point], cells: pd.DataFrame) -> None:
-    """Name the lines of a user's file that no cell can be compared with."""
+def _points_of_line(line: _Line, columns: list[str], metrics: Collection[str], file: Path, exact: bool) -> list[Point]:
+    """Return a point for each metric that has a value in the line."""
+    where = f"{file}, line {line.number}"
+    row = {column: text for column, text in zip_longest(columns, line.fields, fillvalue="") if text}
+    if "" in row:
+        raise ConfigError(f"{where} has a value without a column")
+    source = row.pop("source", file.stem)
+    settings = {}
+    values = {}
+    for column, text in row.items():
+        if column in metrics:
+            values[column] = _parse_number(text, where)
+        elif not column.startswith(_IGNORED):
+            settings[column] = _normalised(text)
+    return [Point(source, metric, value, settings, exact, line.number) for metric, value in values.items()]
+
+
+def warn_of_unmatched(path: Path | str, points: list[Point], cells: pd.DataFrame) -> None:
+    """Warn of the lines of a user's file whose settings no cell has."""
     candidates = rows_of(usable(cells))
-    if alone := sorted({each.line for each in points if not any(map(each.fits, candidates))}):
-        warn(f"{path}: no cell has the settings of line {', '.join(map(str, alone[:20]))}")
+    unmatched = {point.line for point in points if not any(point.matches(cell) for cell in candidates)}
+    if unmatched:
+        numbers = sorted(unmatched)[:_MOST_LINES_IN_A_WARNING]
+        warn(f"{path}: no cell has the settings of line {', '.join(map(str, numbers))}")
 
 
-def _column(name: str, known: list[str], file: Path) -> str:
-    """The key or metric that a heading names. One that resembles none, such as a column of remarks, is ignored."""
-    is_known = name.lower() in map(str.lower, known) or checks.suggestion(name, known).endswith("?")
-    if name and not is_known:
-        warn(f"{file}: the column {name!r} is no key or metric, and is ignored")
-        return f"{_IGNORED}{name}"
-    return chosen("column", name, known) if name else ""
+def _column_name(heading: str, known: list[str], file: Path) -> str:
+    """Return the key or metric that a heading names.
+
+    A heading that looks like a misspelt name is an error. Any other, such as "Remarks", is marked as ignored.
+    """
+    if not heading:
+        return ""
+    is_known = heading.lower() in [name.lower() for name in known]
+    if is_known or checks.suggestion(heading, known).endswith("?"):
+        return chosen("column", heading, known)
+    warn(f"{file}: the column {heading!r} is no key or metric, and is ignored")
+    return f"{_IGNORED}{heading}"
 
 
-def _lines(path: Path) -> list[tuple[int, list[str]]]:
-    """The numbered lines that hold anything, split as the first one suggests."""
-    texts = ["" if line.lstrip(' "').startswith(("#", "sep=")) else line for line in read_text(path).split("\n")]
-    first = next((text for text in texts if text.strip()), None)
-    if first is None:
+def _read_lines(path: Path) -> list[_Line]:
+    """Return the lines that hold any value, split at the delimiter that is most frequent in the first of them."""
+    texts = []
+    for text in read_text(path).split("\n"):
+        is_comment = text.lstrip(' "').startswith(("#", "sep="))
+        texts.append("" if is_comment else text)  # an empty line keeps the numbers of the later lines right
+    header = next((text for text in texts if text.strip()), None)
+    if header is None:
         raise ConfigError(f"{path} is empty")
-    reader = csv.reader((f"{text}\n" for text in texts), delimiter=max(",;\t|", key=first.count), skipinitialspace=True)
-    rows = [(reader.line_num, [" ".join(field.replace("\u200b", "").split()) for field in fields]) for fields in reader]
-    return [(number, fields) for number, fields in rows if any(fields)]
+    delimiter = max(_DELIMITERS, key=header.count)
+    reader = csv.reader((f"{text}\n" for text in texts), delimiter=delimiter, skipinitialspace=True)
+    lines = []
+    for raw_fields in reader:
+        fields = [" ".join(field.replace(_ZERO_WIDTH_SPACE, "").split()) for field in raw_fields]
+        if any(fields):
+            lines.append(_Line(reader.line_num, fields))
+    return lines
 
 
-def _plain(text: str) -> str:
-    """A number with a plain minus and a decimal point; other text as it is."""
+def _normalised(text: str) -> str:
+    """Return the text with an ASCII minus sign and, if it is a number, with a decimal point instead of a comma."""
     text = unicodedata.normalize("NFKC", text).replace("−", "-")
-    return text.replace(",", ".") if text.replace(",", "", 1).lstrip("-")[:1].isdigit() else text
+    digits = text.replace(",", "", 1).lstrip("-")
+    if digits[:1].isdigit():
+        return text.replace(",", ".")
+    return text
 
 
-def _number(text: str, where: str) -> float:
+def _parse_number(text: str, where: str) -> float:
+    """Return the finite number or percentage that `text` spells."""
     try:
-        value = float(_plain(text.removesuffix("%").strip())) / (100 if text.endswith("%") else 1)
+        value = float(_normalised(text.removesuffix("%").strip()))
     except ValueError:
         value = math.nan
     if not math.isfinite(value):
         raise ConfigError(f"{where}: {text!r} is not a number")
-    return value
+    return value / 100 if text.endswith("%") else value
 
 
 def _verdict(cell: Cell, point: Point, in_decibels: bool) -> str:
-    shares = (1 - TOLERANCE, 1 + TOLERANCE)
-    least, most = sorted(point.value + 10 * math.log10(s) if in_decibels else point.value * s for s in shares)
-    if least <= cell[point.metric] <= most:
+    """Return whether the cell agrees with the point, differs from it, or needs more trials to tell."""
+    factors = (1 - TOLERANCE, 1 + TOLERANCE)
+    if in_decibels:
+        accepted = [point.value + 10 * math.log10(factor) for factor in factors]
+    else:
+        accepted = [point.value * factor for factor in factors]
+    lowest, highest = sorted(accepted)
+    value, low, high = stored_interval(cell, point.metric)
+    if lowest <= value <= highest:
         return "agrees"
-    low, high = (cell.get(f"{point.metric}_{end}") for end in ("low", "high"))
-    return "needs more trials" if low is not None and high is not None and low <= most and high >= least else "differs"
+    if low is not None and high is not None and low <= highest and high >= lowest:
+        return "needs more trials"
+    return "differs"
 
 
 def agreement(cells: pd.DataFrame, points: Path | str | None = None) -> pd.DataFrame:
-    """Ours beside theirs: a row for each point and each cell that has its settings.
+    """Compare cells with reference values. Return a row for each point and each cell that has the point's settings.
 
-    The verdict is "agrees" within 20 %, "needs more trials" if our interval reaches that far, and else "differs".
+    The column `ours` holds the cell's value, and `theirs` the point's. The verdict is "agrees" if the cell's value is
+    within 20 % of the point's, "needs more trials" if only its interval reaches that range, and otherwise "differs".
 
     Args:
-        cells: From `gather`.
-        points: A CSV file with columns named after keys and metrics, and perhaps `source`. By default, the
+        cells: The result of `gather`.
+        points: A CSV file with columns named after keys and metrics, and optionally `source`. By default, the
             published values that come with msgamp.
 
     >>> from analysis import gather
@@ -142,17 +212,18 @@ def agreement(cells: pd.DataFrame, points: Path | str | None = None) -> pd.DataF
     >>> agreement(gather("demo"), "theirs.csv")[["source", "theirs", "verdict"]].to_numpy().tolist()
     [['theirs', -30.0, 'differs']]
     """
-    rows: list[tuple[Any, ...]] = []
-    metrics, candidates = metrics_of(cells), rows_of(usable(cells))
-    theirs = read_points(points, cells)
+    metrics = metrics_of(cells)
+    candidates = rows_of(usable(cells))
+    references = read_points(points, cells)
     if points:
-        warn_of_strays(points, theirs, cells)
-    for point in theirs:
+        warn_of_unmatched(points, references, cells)
+    rows: list[tuple[Any, ...]] = []
+    for point in references:
+        in_decibels = metrics[point.metric].kind == "decibels"
         for cell in candidates:
-            if cell[point.metric] is not None and point.fits(cell):
-                ours = [cell.get(point.metric + ending) for ending in ("", "_low", "_high")]
-                verdict = _verdict(cell, point, metrics[point.metric].kind == "decibels")
-                rows.append((point.source, cell["name"], point.metric, cell["trials"], *ours, point.value, verdict))
-    return pd.DataFrame(
-        rows, columns=["source", "name", "metric", "trials", "ours", "low", "high", "theirs", "verdict"]
-    )
+            if cell[point.metric] is not None and point.matches(cell):
+                interval = stored_interval(cell, point.metric)
+                verdict = _verdict(cell, point, in_decibels)
+                rows.append((point.source, cell["name"], point.metric, cell["trials"], *interval, point.value, verdict))
+    columns = ["source", "name", "metric", "trials", "ours", "low", "high", "theirs", "verdict"]
+    return pd.DataFrame(rows, columns=columns)

@@ -1,154 +1,162 @@
-"""From points to curves with their intervals, on Matplotlib's axes."""
+"""Draw points as curves with error bars and a legend. Every kind of figure builds its points and then calls `draw`."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import FixedLocator, LogLocator, NullFormatter, NullLocator
+from matplotlib.lines import Line2D
 
-from analysis._data.grouping import Cell, method_label, role
-from analysis._figures.style import Styles, looks, overridden
+from analysis._data.cells import Cell, algorithm_of, method_label
+from analysis._figures.axes import ZeroRow, add_zero_row, widen_to_a_decade, x_positions
+from analysis._figures.style import Styles, curve_styles, overridden
 from analysis._text import for_matplotlib
 from campaigns import ConfigError
-from campaigns.results import KEYS, MODEL_PREFIX, OPTION_PREFIX, show
-from msgamp.metrics import METRICS
+from campaigns.results import MODEL_PREFIX, OPTION_PREFIX
 
-#: Marks the line that sets the row of zeros apart from the logarithmic axis above it.
-ZERO_ROW = "zero row"
-_MOST_MARKERS = 12
-# On a logarithmic axis a lower limit near zero would stretch it over empty decades.
-_DEEPEST_BAR = 30
-_PREFIX = re.compile(rf"\b({re.escape(MODEL_PREFIX)}|{re.escape(OPTION_PREFIX)})(?=\w+=)")
+#: A point of a curve, which becomes one row of the figure's data. `point` makes it.
+Point = dict[str, Any]
+
+# A long curve has markers and bars at only about this many of its points. This is an empirical choice.
+_MARKERS_PER_CURVE = 12
+# A lower limit near zero would stretch a logarithmic axis over empty decades. So the axis reaches at most this
+# factor below a rate, and a longer bar runs off its lower edge. The value is an empirical choice.
+_DEEPEST_AXIS_FACTOR = 30
+# A bar cannot end at zero on a logarithmic axis, so it ends no lower than this fraction of its rate.
+_LOWEST_BAR_FRACTION = 1e-6
+# The legend leaves out the prefix of a plug-in's option.
+_OPTION_PREFIXES = re.compile(rf"\b({re.escape(MODEL_PREFIX)}|{re.escape(OPTION_PREFIX)})(?=\w+=)")
+# The columns that a point copies from its cell.
+_CELL_COLUMNS = ("trials", "diverged", "status", "campaign", "cell")
 
 
 class NothingToDrawError(ConfigError):
     """No cell has a value for the figure."""
 
 
-def point(label: str, cell: Cell, x: Any, interval: Any, **more: Any) -> dict[str, Any]:
-    value, low, high = (np.nan if end is None else float(end) for end in interval)
-    source = {key: cell[key] for key in ("trials", "diverged", "status", "campaign", "cell")}
-    about = {"curve": label, "algo": role(cell), "method": method_label(cell)}
-    return {**about, "x": x, "value": value, "low": low, "high": high, **more, **source}
+def point(label: str, cell: Cell, x: Any, interval: Iterable[Any], **more: Any) -> Point:
+    """Return a point of the curve `label`. `interval` holds its value and limits, and `more` any further columns."""
+    value, low, high = (np.nan if number is None else float(number) for number in interval)
+    return {
+        "curve": label,
+        "algo": algorithm_of(cell),
+        "method": method_label(cell),
+        "x": x,
+        "value": value,
+        "low": low,
+        "high": high,
+        **more,
+        **{column: cell[column] for column in _CELL_COLUMNS},
+    }
 
 
-def axes_or_current(ax: Axes | None) -> Axes:
-    if ax is None:
-        import matplotlib.pyplot as plt  # it picks a backend, which callers with their own axes do not need
-
-        return plt.gca()
-    return ax
+def has_any_value(points: Iterable[Point]) -> bool:
+    """Return whether there is any point whose value is not NaN."""
+    return any(not np.isnan(each["value"]) for each in points)
 
 
 def draw(
     ax: Axes,
-    points: list[dict[str, Any]],
+    points: list[Point],
     styles: Styles | None = None,
     keywords: Mapping[str, Any] | None = None,
     *,
     rates: bool = False,
     in_order: bool = False,
 ) -> pd.DataFrame:
-    """Draw the points as curves, along x unless they are `in_order`. `rates` get a logarithmic axis.
+    """Draw the points as curves with error bars, and return them as a DataFrame.
 
-    A rate of zero has no place on that axis, and at its upper limit it would pass for a measurement. So it stands
-    in a row of its own below the axis, and is joined to nothing.
+    Args:
+        ax: The axes to draw on.
+        points: The points of all curves.
+        styles: Matplotlib's keywords for single curves, by algorithm or by label.
+        keywords: Matplotlib's keywords for all curves.
+        rates: Whether the values are error rates. These get a logarithmic axis, with a separate row for zeros.
+        in_order: Whether to join the points of a curve in the given order, instead of along x.
     """
-    if all(np.isnan(each["value"]) for each in points):
+    if not has_any_value(points):
         raise NothingToDrawError("no cell has a value for this figure")
     data = pd.DataFrame(points)
     data["upper_limit"] = rates & (data["value"] == 0)
-    shown = data.assign(place=_places(ax, data["x"]), value=data["value"].mask(data["upper_limit"]))
-    shown["low"] = shown["low"].clip(lower=shown["value"] / _DEEPEST_BAR) if rates else shown["low"]
-    zero, edge = _zero_row(ax, shown) if rates else (np.nan, np.nan)
+
+    shown = data.assign(position=x_positions(ax, data["x"]), value=data["value"].mask(data["upper_limit"]))
+    zero_row = None
+    if rates:
+        shown["full_low"] = shown["low"]
+        shown["low"] = shown["low"].clip(lower=shown["value"] / _DEEPEST_AXIS_FACTOR)
+        ax.set_yscale("log")
+        if shown["upper_limit"].any():
+            zero_row = add_zero_row(ax, shown)
+
+    title = _legend_title(data)
     has_categories = any(isinstance(x, str) for x in data["x"])
-    curves = list(shown.groupby("curve", sort=False))
-    # A method that all curves share heads the legend.
-    title = data["method"][0] if data["method"].nunique() == 1 and data["method"][0] not in set(data["curve"]) else ""
-    for (label, curve), look in zip(curves, looks([curve["algo"].iloc[0] for _, curve in curves]), strict=True):
-        curve = curve if in_order else curve.sort_values("place", kind="stable")
-        name = str(label).removeprefix(f"{title}, ") + (
-            "" if (curve["status"] == "finished").all() else " (unfinished)"
-        )
-        in_legend = _PREFIX.sub("", name)
-        look |= {"label": for_matplotlib(in_legend), "markevery": max(1, len(curve) // _MOST_MARKERS)}
-        look |= {"linestyle": "none"} if len(curve) == 1 or has_categories else {}
-        known_as = (curve["algo"].iloc[0], in_legend, name, str(label))
-        look = overridden(look, keywords, *map((styles or {}).get, known_as))
-        (line,) = ax.plot(curve["place"], curve["value"], **look)
-        line.set_gid(str(label))
-        bars = curve[:: look["markevery"] if isinstance(look["markevery"], int) else 1].dropna(subset="value")
-        drawn = ax.vlines(bars["place"], bars["low"], bars["high"], color=line.get_color(), linewidth=0.5)
-        if rates:  # the axis has its limits now, and a longer bar runs off it
-            lows = np.fmax(data["low"][bars.index].clip(lower=bars["value"] * 1e-6), edge).mask(bars["low"].isna())
-            ends = zip(bars["place"], lows, bars["high"], strict=True)
-            drawn.set_segments([[(place, low), (place, high)] for place, low, high in ends])
-        if len(zeros := curve["place"][curve["upper_limit"]]):
-            look.update(linestyle="none", label=None, markevery=None)
-            ax.plot(zeros, [zero] * len(zeros), **look)
-    if rates and np.isnan(zero):
-        ax.set_ylim(at_least_a_decade(*ax.get_ylim()), auto=None)  # what is drawn over it may yet widen it
+    curves = [curve for _, curve in shown.groupby("curve", sort=False)]
+    default_styles = curve_styles([curve["algo"].iloc[0] for curve in curves])
+    for curve, style in zip(curves, default_styles, strict=True):
+        if not in_order:
+            curve = curve.sort_values("position", kind="stable")
+        if len(curve) == 1 or has_categories:
+            style["linestyle"] = "none"
+        style = _final_style(curve, style, title, styles or {}, keywords)
+        (line,) = ax.plot(curve["position"], curve["value"], **style)
+        line.set_gid(str(curve["curve"].iloc[0]))
+        _draw_bars(ax, curve, line, rates, zero_row)
+        if zero_row is not None:
+            _draw_zeros(ax, curve, style, zero_row)
+
+    if rates and zero_row is None:
+        widen_to_a_decade(ax)
     ax.legend(title=for_matplotlib(title) or None)
     return data.drop(columns="method")
 
 
-def at_least_a_decade(low: float, high: float) -> tuple[float, float]:
-    """The limits of an axis of rates. A narrower one would make much of a small difference."""
-    top = min(high * max(10 * low / high, 1) ** 0.5, max(high, 1))
-    return min(low, top / 10), top
+def _legend_title(data: pd.DataFrame) -> str:
+    """Return the method that all curves share, or "" if they differ or it is the whole label of a curve."""
+    method = data["method"][0]
+    if data["method"].nunique() == 1 and method not in set(data["curve"]):
+        return method
+    return ""
 
 
-def _places(ax: Axes, values: pd.Series) -> pd.Series:
-    """Numbers as they are; anything else at 0, 1, 2, … with its name on the axis."""
-    numbers = pd.to_numeric(values, errors="coerce")
-    if numbers.notna().all():
-        return numbers.astype(float)
-    names = values.map(show)
-    order = list(dict.fromkeys(names[numbers.sort_values(kind="stable").index]))
-    ax.set_xticks(range(len(order)), map(for_matplotlib, order), rotation=30 * (len("".join(order)) > 45))
-    return names.map(order.index)
+def _final_style(
+    curve: pd.DataFrame, style: dict[str, Any], title: str, styles: Styles, keywords: Mapping[str, Any] | None
+) -> dict[str, Any]:
+    """Return the curve's default `style` with its entry in the legend, and with the user's choices applied."""
+    label = str(curve["curve"].iloc[0])
+    short_label = label.removeprefix(f"{title}, ")
+    if (curve["status"] != "finished").any():
+        short_label += " (unfinished)"
+    legend_entry = _OPTION_PREFIXES.sub("", short_label)
+    style = style | {"label": for_matplotlib(legend_entry), "markevery": max(1, len(curve) // _MARKERS_PER_CURVE)}
+    # The user may name a curve in any of these ways. The later, more specific names take precedence.
+    names = (curve["algo"].iloc[0], legend_entry, short_label, label)
+    return overridden(style, keywords, *(styles.get(name) for name in names))
 
 
-def _zero_row(ax: Axes, shown: pd.DataFrame) -> tuple[float, float]:
-    """Make the axis logarithmic, with a row for zeros if there are any. Returns the heights of it and of its edge."""
-    ax.set_yscale("log")
-    if not shown["upper_limit"].any():
-        return np.nan, np.nan
-    measured = shown.dropna(subset="value")
-    if len(measured):
-        least, most = measured[["low", "value"]].min(axis=None), measured[["high", "value"]].max(axis=None)
-    else:
-        least, most = shown["high"].min(), 100 * shown["high"].max()
-    most = max(most, 10 * least)
-    step = (most / least) ** 0.055
-    edge, zero = least / step, least / step**2
-    ax.axhline(edge, color="0.4", linewidth=0.5, gid=ZERO_ROW)
-    ax.set_ylim(zero / step, most * step)
-    decades, between = (LogLocator(subs=subs).tick_values(edge, most) for subs in ((1,), range(2, 10)))
-    ticks = [float(tick) for tick in decades if least / step**0.5 <= tick <= most * step]
-    ax.set_yticks([zero, *ticks], ["none", *(f"$10^{{{np.log10(tick):.0f}}}$" for tick in ticks)])
-    ax.yaxis.set_minor_locator(FixedLocator([tick for tick in between if tick > edge]))
-    ax.yaxis.set_minor_formatter(NullFormatter())
-    return float(zero), float(edge)
-
-
-def label_x(ax: Axes, key: str, values: pd.Series, label: str = "") -> None:
-    """Name the x axis, and give it the scale and the ticks that suit its values."""
-    ax.set_xlabel(for_matplotlib(label or (KEYS[key].label if key in KEYS else "") or key.rpartition(".")[2]))
-    numbers = np.unique(pd.to_numeric(values, errors="coerce").astype(float))
-    if np.isnan(numbers).any():
+def _draw_bars(ax: Axes, curve: pd.DataFrame, line: Line2D, rates: bool, zero_row: ZeroRow | None) -> None:
+    """Draw an error bar at each point of the curve that has a marker on `line`."""
+    marker_spacing = line.get_markevery()
+    step = marker_spacing if isinstance(marker_spacing, int) else 1
+    bars = curve[::step].dropna(subset="value")
+    collection = ax.vlines(bars["position"], bars["low"], bars["high"], color=line.get_color(), linewidth=0.5)
+    if not rates:
         return
-    in_decibels = key == "snr" or key.endswith(("_db", "_dbm"))
-    if not in_decibels and numbers[-1] >= 16 * numbers[0] > 0:
-        ax.set_xscale("log")
-    elif key in METRICS and METRICS[key].kind == "mean":
-        ax.set_xlim(0, 1.08 * numbers[-1])
-        ax.locator_params(axis="x", nbins=5)  # labels such as 0.0125 would touch
-    if not label and len(numbers) <= 7 and (numbers[-1] < 1e4 or ax.get_xscale() != "log"):
-        ax.set_xticks(numbers, [f"{number:g}".replace("-", "−") for number in numbers])
-        ax.xaxis.set_minor_locator(NullLocator())
+    # The shortened bars have set the limits of the axis. Now they get their full length, which leaves those as they are.
+    lows = bars["full_low"].clip(lower=bars["value"] * _LOWEST_BAR_FRACTION)
+    if zero_row is not None:
+        lows = np.fmax(lows, zero_row.edge)
+    lows = lows.mask(bars["low"].isna())
+    ends = zip(bars["position"], lows, bars["high"], strict=True)
+    collection.set_segments([[(x, low), (x, high)] for x, low, high in ends])
+
+
+def _draw_zeros(ax: Axes, curve: pd.DataFrame, style: dict[str, Any], zero_row: ZeroRow) -> None:
+    """Draw the curve's rates of zero as unconnected markers in the row for zeros."""
+    positions = curve["position"][curve["upper_limit"]]
+    if len(positions):
+        markers_only: dict[str, Any] = style | {"linestyle": "none", "label": None, "markevery": None}
+        ax.plot(positions, [zero_row.height] * len(positions), **markers_only)

@@ -1,4 +1,7 @@
-"""A figure as someone asks for it: on the command line, in a YAML file, or by the report."""
+"""Describe a figure as a `Request`, which can then be drawn for any cells.
+
+Requests come from the command `analysis.plot`, from a user's YAML file, or from the report's own choice of figures.
+"""
 
 from __future__ import annotations
 
@@ -11,22 +14,31 @@ from typing import Any
 import pandas as pd
 from matplotlib.axes import Axes
 
-from analysis._data.grouping import select, setting_keys
+from analysis._data.cells import select, setting_keys
+from analysis._figures.axes import label_of
+from analysis._figures.least import plot_least
 from analysis._figures.overlays import plot_points, plot_theory
-from analysis._figures.plots import label_of, plot_gap, plot_least, plot_metric
+from analysis._figures.plots import plot_gap, plot_metric
 from analysis._figures.traces import plot_convergence, plot_roc
 from analysis._text import for_matplotlib
 from campaigns import ConfigError
 from campaigns.results import chosen, read_yaml, refusing, show
 from msgamp import checks
 
-_AXES = ("xlim", "ylim", "xscale", "yscale", "xlabel", "ylabel", "title")
 KINDS = ("metric", "gap", "convergence", "roc")
+# The fields of a figure in a YAML file that are passed to Matplotlib's `Axes.set`.
+_AXES_FIELDS = ("xlim", "ylim", "xscale", "yscale", "xlabel", "ylabel", "title")
+_TEXT_FIELDS = ("y", "x", "along", "least", "name", "caption")
+# This keeps file names well below the usual limit of 255 bytes.
+_LONGEST_STEM = 100
 
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """The fields are those of a figure in a YAML file; docs/figures.md explains them."""
+    """A figure to draw. The fields are those of a figure in a YAML file, which docs/figures.md explains.
+
+    Among the files of `points`, None stands for the published values.
+    """
 
     kind: str = "metric"
     y: str = "nmse_db"
@@ -43,94 +55,136 @@ class Request:
     caption: str = ""
 
     def stem(self) -> str:
-        """A name for its files."""
-        usual = f"least_{self.least}_vs_{self.x}" if self.least else f"{self.y}_vs_{self.x}"
-        return slug(self.name or (usual if self.kind == "metric" else self.kind))
-
-    def described(self, cells: pd.DataFrame) -> str:
+        """Return the name of the figure's files, without an ending."""
+        if self.name:
+            return slug(self.name)
+        if self.kind != "metric":
+            return slug(self.kind)
         if self.least:
-            return self.caption or f"The least {self.least} for {self.y} ≤ {show(self.target)}, against {self.x}"
-        return self.caption or (f"{label_of(cells, self.y)} against {self.x}" if self.kind == "metric" else self.kind)
+            return slug(f"least_{self.least}_vs_{self.x}")
+        return slug(f"{self.y}_vs_{self.x}")
+
+    def caption_for(self, cells: pd.DataFrame) -> str:
+        """Return the user's caption, or else one that says what the figure shows."""
+        if self.caption:
+            return self.caption
+        if self.least:
+            return f"The least {self.least} for {self.y} ≤ {show(self.target)}, against {self.x}"
+        if self.kind == "metric":
+            return f"{label_of(cells, self.y)} against {self.x}"
+        return self.kind
 
     def draw(self, cells: pd.DataFrame, ax: Axes) -> pd.DataFrame:
+        """Draw the figure for `cells`, and return its data."""
         cells = select(cells, self.where)
         try:
-            data = self._curves(cells, ax)
-            ax.set(**{key: for_matplotlib(v) if isinstance(v, str) else v for key, v in self.axes.items()})
+            data = self._draw_curves(cells, ax)
+            ax.set(**{name: _escaped(value) for name, value in self.axes.items()})
+        except ConfigError:
+            raise
         except (AttributeError, TypeError, ValueError) as error:
-            if isinstance(error, ConfigError) or not (self.styles or self.axes):
-                raise
-            raise ConfigError(f"the figure {self.stem()}: {error}") from None
+            if self.styles or self.axes:  # Matplotlib raises these for a wrong keyword or value from the user
+                raise ConfigError(f"the figure {self.stem()}: {error}") from None
+            raise
         return data
 
-    def _curves(self, cells: pd.DataFrame, ax: Axes) -> pd.DataFrame:
-        common: dict[str, Any] = {"ax": ax, "styles": self.styles}
+    def _draw_curves(self, cells: pd.DataFrame, ax: Axes) -> pd.DataFrame:
+        """Call the plotting function for this kind of figure, and return the data of all that was drawn."""
         if (self.least is None) != (self.target is None):
             raise ConfigError("least and target go together: the key that must be large enough, and the value to reach")
         if self.least and self.target is not None:
-            return plot_least(cells, self.least, self.y, self.target, self.x, **common)
+            return plot_least(cells, self.least, self.y, self.target, self.x, ax=ax, styles=self.styles)
         if self.kind == "gap":
-            return plot_gap(cells, self.y, self.x, **common)
+            return plot_gap(cells, self.y, self.x, ax=ax, styles=self.styles)
         if self.kind == "convergence":
-            return plot_convergence(cells, "iteration" if self.x == "snr" else self.x, **common)
+            x = "iteration" if self.x == "snr" else self.x  # "snr" is only the default of the field
+            return plot_convergence(cells, x, ax=ax, styles=self.styles)
         if self.kind == "roc":
-            return plot_roc(cells, **common)
-        layers = [plot_metric(cells, self.y, self.x, along=self.along, **common)]
+            return plot_roc(cells, ax=ax, styles=self.styles)
+
+        layers = [plot_metric(cells, self.y, self.x, along=self.along, ax=ax, styles=self.styles)]
         if self.theory and self.y in ("nmse_db", "nmse_frame_db"):
-            layers.append(plot_theory(cells, self.x, ax=ax).rename(columns={"nmse_db": self.y}))
+            predictions = plot_theory(cells, self.x, ax=ax)
+            layers.append(predictions.rename(columns={"nmse_db": self.y}))
         if self.x in setting_keys(cells):
-            layers += [plot_points(cells, self.y, self.x, file, ax=ax) for file in self.points]
+            for file in self.points:
+                layers.append(plot_points(cells, self.y, self.x, file, ax=ax))
         return pd.concat([layer for layer in layers if len(layer)], ignore_index=True)
 
 
+def _escaped(value: Any) -> Any:
+    return for_matplotlib(value) if isinstance(value, str) else value
+
+
 def slug(text: str) -> str:
-    """Text as the name of a file.
+    """Return the text as a safe name for a file. A dot is kept only before a digit.
 
     >>> slug("nmse ../M=4, rho=[0.1,0.2]")
     'nmse_M4_rho_0.1_0.2'
     """
-    return re.sub(r"(?:[^A-Za-z0-9_.-]|\.(?!\d))+", "_", text.replace("=", "")).strip("_.")[:100] or "figure"
+    name = re.sub(r"(?:[^A-Za-z0-9_.-]|\.(?!\d))+", "_", text.replace("=", ""))
+    name = name.strip("_.")[:_LONGEST_STEM]
+    return name or "figure"
 
 
 def read_requests(path: Path) -> list[Request]:
-    """The figures of a YAML file. Its top-level `styles` hold for all of them."""
+    """Return the figures that a YAML file lists. The `styles` at its top level apply to all of them."""
     content = read_yaml(path)
     with refusing(path):
         for key in content:
             checks.choice("key", key, ("figures", "styles"))
         figures = content.get("figures")
-        if not figures or not isinstance(figures, list) or not all(isinstance(each, dict) for each in figures):
+        if not figures or not isinstance(figures, list) or not all(isinstance(figure, dict) for figure in figures):
             raise ValueError("`figures` must be a list, such as `- {y: aer, x: snr}`")
-        return [_request(each, _mapping("styles", content.get("styles")), path.parent) for each in figures]
+        shared_styles = _mapping("styles", content.get("styles"))
+        return [_request(figure, shared_styles, path.parent) for figure in figures]
 
 
-def _mapping(name: str, value: Any) -> dict[str, Any]:
-    if not isinstance(value or {}, dict):
-        raise ValueError(f"`{name}` must be a mapping")
-    return {str(key): each for key, each in (value or {}).items()}
-
-
-def _typed(value: Any) -> Any:
-    """YAML reads 1e-3 as text."""
-    if isinstance(value, list):
-        return [_typed(each) for each in value]
-    return float(value) if isinstance(value, str) and re.fullmatch(r"-?[\d.]+([eE][-+]?\d+)?", value) else value
-
-
-def _request(given: dict[str, Any], styles: dict[str, Any], folder: Path) -> Request:
+def _request(figure: dict[str, Any], shared_styles: dict[str, Any], folder: Path) -> Request:
+    """Return the request for one figure of a YAML file. Files of points are relative to `folder`."""
     known = [each.name for each in fields(Request) if each.name != "axes"]
-    given = {chosen("key", key, [*known, *_AXES]): value for key, value in given.items() if value is not None}
-    texts = {key: str(value) for key, value in given.items() if key in ("y", "x", "along", "least", "name", "caption")}
-    conditions = {key: v if isinstance(v, list) else [v] for key, v in _mapping("where", given.get("where")).items()}
-    styles = styles | _mapping("styles", given.get("styles"))
-    points = given.get("points", [])
+    known += _AXES_FIELDS
+    given = {chosen("key", key, known): value for key, value in figure.items() if value is not None}
+
+    where = []
+    for key, values in _mapping("where", given.get("where")).items():
+        where.append(f"{key}={','.join(map(show, _as_list(values)))}")
+    styles = shared_styles | _mapping("styles", given.get("styles"))
+    point_files = [folder / str(name) for name in _as_list(given.get("points", []))]
+    axes = {}
+    for key in _AXES_FIELDS:
+        if key in given:
+            axes[key] = _with_numbers(given[key]) if key.endswith("lim") else str(given[key])
+    texts = {key: str(value) for key, value in given.items() if key in _TEXT_FIELDS}
     return Request(
         kind=chosen("kind", given.get("kind", "metric"), KINDS),
         target=checks.number("target", given["target"]) if "target" in given else None,
-        where=[f"{key}={','.join(map(show, values))}" for key, values in conditions.items()],
+        where=where,
         theory=bool(given.get("theory")),
-        points=[None, *(folder / str(each) for each in (points if isinstance(points, list) else [points]))],
+        points=[None, *point_files],
         styles={name: _mapping(name, style) for name, style in styles.items()},
-        axes={key: _typed(given[key]) if key.endswith("lim") else str(given[key]) for key in _AXES if key in given},
+        axes=axes,
         **texts,
     )
+
+
+def _mapping(name: str, value: Any) -> dict[str, Any]:
+    """Return the field `name` as a dictionary with text keys. An empty field gives an empty dictionary."""
+    if not value:
+        return {}
+    if not isinstance(value, dict):
+        raise ValueError(f"`{name}` must be a mapping")
+    return {str(key): entry for key, entry in value.items()}
+
+
+def _as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _with_numbers(value: Any) -> Any:
+    """Return the value with each text that spells a number as a float. YAML reads 1e-3 as text."""
+    if isinstance(value, list):
+        return [_with_numbers(entry) for entry in value]
+    if isinstance(value, str) and re.fullmatch(r"-?[\d.]+([eE][-+]?\d+)?", value):
+        return float(value)
+    return value

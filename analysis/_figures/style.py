@@ -1,10 +1,14 @@
-"""How curves look. Colours suit colour-blind readers, and marker and dashes alone tell any two curves apart."""
+"""Choose the colour, marker and dashes of each curve.
+
+The colours suit colour-blind readers. The marker and the dashes alone tell any two curves apart, so a figure can also
+be printed in grey.
+"""
 
 from __future__ import annotations
 
 import zlib
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
@@ -14,9 +18,17 @@ from msgamp.algorithms import REGISTRY
 #: Matplotlib's keywords for some curves, by their label or their algorithm.
 Styles = Mapping[str, Mapping[str, Any]]
 
-_DASHES: list[Any] = ["-", (0, (4, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (1, 1.2)), (0, (3, 1, 1, 1, 1, 1))]
-_DASHES += [(0, (9, 2)), (0, (1, 3)), (0, (2.5, 3.5))]
-# From the palettes of Okabe and Ito, and of Tol.
+_DASHES: list[Any] = [
+    "-",
+    (0, (4, 1.5)),
+    (0, (5, 1.2, 1, 1.2)),
+    (0, (1, 1.2)),
+    (0, (3, 1, 1, 1, 1, 1)),
+    (0, (9, 2)),
+    (0, (1, 3)),
+    (0, (2.5, 3.5)),
+]
+# These colours are from the palettes of Okabe and Ito, and of Tol.
 _COLOURS = [
     "#0072B2",
     "#D55E00",
@@ -30,37 +42,72 @@ _COLOURS = [
     "#444444",
 ]
 _MARKERS = "os^Dv<>ph*XP"
-_SPARE_COLOURS, _SPARE_MARKERS = ["#661100", "#117733", "#6699CC", "#444444"], "hdH^D"
-_LINE = {"linewidth": 0.9, "markersize": 4, "markerfacecolor": "none", "markeredgewidth": 0.7}
+# An algorithm without a registered style gets one of these 4 colours, 5 markers and 3 dashes by the hash of its name.
+# The three counts have no common factor, so all 60 combinations occur.
+_SPARE_COLOURS = ["#661100", "#117733", "#6699CC", "#444444"]
+_SPARE_MARKERS = "hdH^D"
+_SPARE_DASHES = 3
+_LINE_KEYWORDS = {"linewidth": 0.9, "markersize": 4, "markerfacecolor": "none", "markeredgewidth": 0.7}
 
 
-def _own_look(role: str) -> tuple[str, str, int]:
-    seed, ours = zlib.crc32(role.encode()), REGISTRY[role].style if role in REGISTRY else None
-    return ours or (_SPARE_COLOURS[seed % 4], _SPARE_MARKERS[seed % 5], seed % 3)
+class _Style(NamedTuple):
+    """The appearance of a curve. `dashes` is an index into `_DASHES`, which wraps around."""
+
+    colour: str
+    marker: str
+    dashes: int
+
+    def keywords(self) -> dict[str, Any]:
+        """Return the style as keywords for Matplotlib's `plot`."""
+        linestyle = _DASHES[self.dashes % len(_DASHES)]
+        return {"color": self.colour, "marker": self.marker, "linestyle": linestyle, **_LINE_KEYWORDS}
 
 
-def looks(roles: Sequence[str]) -> list[dict[str, Any]]:
-    """A style for each curve, given its algorithm.
+def curve_styles(algorithms: Sequence[str]) -> list[dict[str, Any]]:
+    """Return Matplotlib's keywords for each curve of a figure, given the algorithm of each curve.
 
-    An algorithm has its own style, the same in all figures. Where it has several curves, each gets a colour of its
-    own; the marker then tells the algorithm, and the dashes its first, second, … curve.
+    Each algorithm has its own style, which is the same in all figures. If these styles do not tell all curves apart,
+    as when an algorithm has several curves, the styles are assigned by position instead.
     """
-    chosen = [_own_look(role) for role in roles]
-    if len({look[0] for look in chosen}) < len(roles) or len({look[1:] for look in chosen}) < len(roles):
-        distinct = list(dict.fromkeys(roles))
-        turns = [roles[:place].count(role) for place, role in enumerate(roles)]
-        markers = [
-            turn if len(distinct) == 1 else distinct.index(role) for role, turn in zip(roles, turns, strict=True)
-        ]
-        chosen = [
-            (_COLOURS[place % len(_COLOURS)], _MARKERS[marker % len(_MARKERS)], turn if max(turns) else place)
-            for place, (marker, turn) in enumerate(zip(markers, turns, strict=True))
-        ]
-    return [{"color": c, "marker": m, "linestyle": _DASHES[d % len(_DASHES)], **_LINE} for c, m, d in chosen]
+    styles = [_algorithm_style(algorithm) for algorithm in algorithms]
+    colours = {style.colour for style in styles}
+    shapes = {(style.marker, style.dashes) for style in styles}
+    if len(colours) < len(styles) or len(shapes) < len(styles):
+        styles = _styles_by_position(algorithms)
+    return [style.keywords() for style in styles]
 
 
-def overridden(look: dict[str, Any], *layers: Mapping[str, Any] | None) -> dict[str, Any]:
-    """A style under the user's keywords, which may be Matplotlib's short forms such as `ls`."""
-    for layer in filter(None, layers):
-        look = look | normalize_kwargs(dict(layer), Line2D)
-    return look
+def _algorithm_style(algorithm: str) -> _Style:
+    """Return the style that an algorithm has registered, or else one that depends only on its name."""
+    registered = REGISTRY[algorithm].style if algorithm in REGISTRY else None
+    if registered:
+        return _Style(*registered)
+    number = zlib.crc32(algorithm.encode())
+    colour = _SPARE_COLOURS[number % len(_SPARE_COLOURS)]
+    marker = _SPARE_MARKERS[number % len(_SPARE_MARKERS)]
+    return _Style(colour, marker, number % _SPARE_DASHES)
+
+
+def _styles_by_position(algorithms: Sequence[str]) -> list[_Style]:
+    """Return a style with its own colour for each curve.
+
+    The marker shows the algorithm, and the dashes show which of that algorithm's curves it is. Where there is only
+    one algorithm, or only one curve for each, the marker and the dashes both change from curve to curve.
+    """
+    distinct = list(dict.fromkeys(algorithms))
+    has_repeats = len(distinct) < len(algorithms)
+    styles = []
+    for position, algorithm in enumerate(algorithms):
+        earlier_curves = algorithms[:position].count(algorithm)
+        marker = earlier_curves if len(distinct) == 1 else distinct.index(algorithm)
+        dashes = earlier_curves if has_repeats else position
+        styles.append(_Style(_COLOURS[position % len(_COLOURS)], _MARKERS[marker % len(_MARKERS)], dashes))
+    return styles
+
+
+def overridden(style: dict[str, Any], *layers: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Return `style` with each layer of the user's keywords applied in turn. These may be short forms such as `ls`."""
+    for layer in layers:
+        if layer:
+            style = style | normalize_kwargs(dict(layer), Line2D)
+    return style

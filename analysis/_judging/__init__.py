@@ -1,1 +1,1 @@
-"""Comparisons between cells: differences, costs and claims."""
+"""Compare cells: paired differences, the best algorithm, costs, and the claims of the MSGAMP paper."""

@@ -1,7 +1,7 @@
-"""The paper's claims, judged from the runs.
+"""Judge the claims of the MSGAMP paper from the cells of a campaign.
 
-Each claim is a set of paired differences that must all lie below zero. Their intervals hold together
-with 95 % confidence (Bonferroni). A claim holds if every interval is below zero, does not hold if any
+Each claim is a set of paired differences that must all lie below zero. Their intervals hold together with 95 %
+confidence, by the Bonferroni correction. A claim holds if every interval is below zero, does not hold if any interval
 is at or above zero, and is otherwise undecided.
 """
 
@@ -9,31 +9,44 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from analysis._data.gather import common_trials, with_tables
-from analysis._data.grouping import Cell, View, by_role, model, role, rows_of, usable, views
-from analysis._judging.complexity import NEAR_DB
+from analysis._data.cells import Cell, algorithm_of, conditions_of, rows_of, usable
+from analysis._data.trial_tables import common_trials, with_tables
+from analysis._data.views import View, by_snr_and_algorithm, views
+from analysis._judging.complexity import NEAR_FACTOR
 from analysis._judging.paired import difference
 from campaigns.intervals import Interval
 from campaigns.results import departures, show
 from msgamp.problem import Array
 
-#: From the least favourable to the most.
-VERDICTS = FAILS, TOO_FEW, UNDECIDED, HOLDS = "does not hold", "not enough trials", "undecided", "holds"
-#: Each claim's words, and the parts that it needs to be judged whole.
+FAILS = "does not hold"
+TOO_FEW = "not enough trials"
+UNDECIDED = "undecided"
+HOLDS = "holds"
+#: The verdicts, from the least favourable to the most favourable.
+VERDICTS = (FAILS, TOO_FEW, UNDECIDED, HOLDS)
+
+
+class Claim(NamedTuple):
+    """A claim of the paper. Each of its parts is about one algorithm, and all are needed for the claim to hold."""
+
+    statement: str
+    parts: tuple[str, ...]
+
+
 CLAIMS = {
-    1: ("AUD and RBP slightly beat HyGAMP in NMSE, at lower cost", ("AUD", "RBP")),
-    2: ("ARBP beats HyGAMP, AUD and RBP", ("HyGAMP", "AUD", "RBP")),
-    3: ("ARBP beats oracle HyGAMP", ("oracle HyGAMP",)),
-    4: ("AER falls as M grows", ("ARBP",)),
-    5: ("MSGAMP converges in fewer iterations", ("AUD", "RBP", "ARBP")),
-    6: ("MSGAMP costs less", ("AUD", "RBP", "ARBP")),
+    1: Claim("AUD and RBP slightly beat HyGAMP in NMSE, at lower cost", ("AUD", "RBP")),
+    2: Claim("ARBP beats HyGAMP, AUD and RBP", ("HyGAMP", "AUD", "RBP")),
+    3: Claim("ARBP beats oracle HyGAMP", ("oracle HyGAMP",)),
+    4: Claim("AER falls as M grows", ("ARBP",)),
+    5: Claim("MSGAMP converges in fewer iterations", ("AUD", "RBP", "ARBP")),
+    6: Claim("MSGAMP costs less", ("AUD", "RBP", "ARBP")),
 }
 METHOD = (
     "Each claim is a set of paired differences, one per SNR, that must all be below zero. Their intervals hold "
@@ -45,116 +58,185 @@ METHOD = (
     "apart, the verdict is “not enough trials”."
 )
 _NAMES = {"aud": "AUD", "rbp": "RBP", "arbp": "ARBP", "hygamp": "HyGAMP", "ohygamp": "oracle HyGAMP"}
-_FEWEST_TRIALS, _FEWEST_ERROR_TRIALS = 30, 20
-_BLOCKS, _RESAMPLES = 200, 4000
+# The probability that any of the intervals of one claim misses the truth.
+_SIGNIFICANCE = 0.05
+# A comparison with fewer trials gets no verdict. This is an empirical choice, which METHOD states.
+_FEWEST_TRIALS = 30
+# Two AERs are compared only if one of them rests on this many trials with errors. METHOD states this too.
+_FEWEST_ERROR_TRIALS = 20
+# The bootstrap resamples at most this many blocks of trials, so that its cost does not grow with the trials.
+_BLOCKS = 200
+# The number of bootstrap resamples, which is an empirical choice.
+_RESAMPLES = 4000
 
 
-@dataclass(frozen=True)
-class _Comparison:
+class _Quantity(NamedTuple):
+    """What a comparison measures. `measure` takes two cells and a `confidence`, and returns their difference."""
+
+    label: str
+    measure: Callable[..., Interval]
+
+
+class _Requirement(NamedTuple):
+    """A part of a claim requires that algorithm `first` has a lower `quantity` than algorithm `second`."""
+
     claim: int
     part: str
-    quantity: str
+    first: str
+    second: str
+    quantity: _Quantity
+
+
+class _Comparison(NamedTuple):
+    """Two cells whose difference must be below zero for a part of a claim to hold."""
+
+    claim: int
+    part: str
+    description: str
     first: Cell
     second: Cell
     measure: Callable[..., Interval]
 
 
-def _flops_percent(first: Cell, second: Cell, confidence: float) -> Interval:
-    return Interval(*(100 * end / second["flops"] for end in difference(first, second, "flops", confidence)))
-
-
 def iterations_apart(first: Array, second: Array, confidence: float, resamples: int = _RESAMPLES) -> Interval:
-    """How many more iterations `first` needs to come near `second`'s final NMSE, from their errors (trial, iteration).
+    """Return how many more iterations `first` needs than `second` to come near the final NMSE of `second`.
 
-    The interval is a bootstrap's, over blocks of trials.
+    Both arrays hold squared errors and have the shape (trials, iterations). The interval comes from a bootstrap over
+    blocks of trials.
     """
-    edges = np.unique(np.linspace(0, len(first), _BLOCKS, endpoint=False).astype(int))
-    drawn = np.random.default_rng(0).multinomial(len(edges), np.full(len(edges), 1 / len(edges)), resamples)
-    weights = np.vstack([np.ones(len(edges)), drawn])  # the sample itself comes first
-    sums = [weights @ np.add.reduceat(trace, edges) for trace in (first, second)]
-    near = [total <= sums[1][:, -1:] * 10 ** (NEAR_DB / 10) for total in sums]
-    own, other = (np.where(flags.any(axis=1), flags.argmax(axis=1), flags.shape[1]) for flags in near)
-    apart = own - other
+    block_starts = np.unique(np.linspace(0, len(first), _BLOCKS, endpoint=False).astype(int))
+    blocks = len(block_starts)
+    resampled = np.random.default_rng(0).multinomial(blocks, np.full(blocks, 1 / blocks), resamples)
+    weights = np.vstack([np.ones(blocks), resampled])  # row 0 is the sample itself
+    first_errors = weights @ np.add.reduceat(first, block_starts)
+    second_errors = weights @ np.add.reduceat(second, block_starts)
+    target = second_errors[:, -1:] * NEAR_FACTOR
+    apart = _first_iteration_at(first_errors, target) - _first_iteration_at(second_errors, target)
     low, high = np.quantile(apart[1:], [0.5 - confidence / 2, 0.5 + confidence / 2], method="nearest")
     return Interval(float(apart[0]), float(low), float(high))
 
 
-def _iterations_apart(first: Cell, second: Cell, confidence: float) -> Interval:
-    one, other = common_trials([first, second], ["trace_error"])
-    return iterations_apart(one["trace_error"], other["trace_error"], confidence)
+def _first_iteration_at(errors: Array, target: Array) -> Array:
+    """Return for each row the index of the first error at or below `target`, or the row's length if there is none."""
+    is_reached = errors <= target
+    return np.where(is_reached.any(axis=1), is_reached.argmax(axis=1), is_reached.shape[1])
 
 
-def _verdict(interval: Interval, trials: int) -> str:
-    if trials < _FEWEST_TRIALS or np.isnan(interval.low):
-        return TOO_FEW
-    return HOLDS if interval.high < 0 else FAILS if interval.low >= 0 else UNDECIDED
+def _iterations_difference(first: Cell, second: Cell, confidence: float) -> Interval:
+    """Return `iterations_apart` for two cells."""
+    first_table, second_table = common_trials([first, second], ["trace_error"])
+    return iterations_apart(first_table["trace_error"], second_table["trace_error"], confidence)
+
+
+def _flops_difference_percent(first: Cell, second: Cell, confidence: float) -> Interval:
+    """Return the difference in flops as a percentage of the flops of `second`."""
+    absolute = difference(first, second, "flops", confidence)
+    return Interval(*(100 * flops / second["flops"] for flops in absolute))
+
+
+_NMSE = _Quantity("NMSE (dB)", partial(difference, metric="nmse_frame_db"))
+_FLOPS = _Quantity("flops (%)", _flops_difference_percent)
+_ITERATIONS = _Quantity("iterations", _iterations_difference)
+# Claim 4 is missing here, because it compares numbers of antennas and not algorithms.
+_REQUIREMENTS = (
+    _Requirement(1, "AUD", "aud", "hygamp", _NMSE),
+    _Requirement(1, "AUD", "aud", "hygamp", _FLOPS),
+    _Requirement(1, "RBP", "rbp", "hygamp", _NMSE),
+    _Requirement(1, "RBP", "rbp", "hygamp", _FLOPS),
+    _Requirement(2, "HyGAMP", "arbp", "hygamp", _NMSE),
+    _Requirement(2, "AUD", "arbp", "aud", _NMSE),
+    _Requirement(2, "RBP", "arbp", "rbp", _NMSE),
+    _Requirement(3, "oracle HyGAMP", "arbp", "ohygamp", _NMSE),
+    _Requirement(5, "AUD", "aud", "hygamp", _ITERATIONS),
+    _Requirement(5, "RBP", "rbp", "hygamp", _ITERATIONS),
+    _Requirement(5, "ARBP", "arbp", "hygamp", _ITERATIONS),
+    _Requirement(6, "AUD", "aud", "hygamp", _FLOPS),
+    _Requirement(6, "RBP", "rbp", "hygamp", _FLOPS),
+    _Requirement(6, "ARBP", "arbp", "hygamp", _FLOPS),
+)
 
 
 def _between_algorithms(view: View) -> Iterator[_Comparison]:
-    nmse = ("NMSE (dB)", partial(difference, metric="nmse_frame_db"))
-    flops, iterations = ("flops (%)", _flops_percent), ("iterations", _iterations_apart)
-    wanted = [
-        *((1, name, name, "hygamp", what) for name in ("aud", "rbp") for what in (nmse, flops)),
-        *((2, name, "arbp", name, nmse) for name in ("hygamp", "aud", "rbp")),
-        (3, "ohygamp", "arbp", "ohygamp", nmse),
-        *((5, name, name, "hygamp", iterations) for name in ("aud", "rbp", "arbp")),
-        *((6, name, name, "hygamp", flops) for name in ("aud", "rbp", "arbp")),
-    ]
-    for (snr,), present in by_role(view.cells).items():
-        for claim, part, first, second, (quantity, measure) in wanted:
-            if first in present and second in present and not present[first]["window_step"]:
-                what = f"{quantity}, {_NAMES[first]} − {_NAMES[second]}, {show(snr)} dB"
-                yield _Comparison(claim, _NAMES[part], what, present[first], present[second], measure)
+    """Yield a comparison for each SNR and each requirement whose two algorithms ran without a sliding window."""
+    for snr, by_algorithm in by_snr_and_algorithm(view.cells).items():
+        for claim, part, first, second, quantity in _REQUIREMENTS:
+            if first in by_algorithm and second in by_algorithm and not by_algorithm[first]["window_step"]:
+                description = f"{quantity.label}, {_NAMES[first]} − {_NAMES[second]}, {show(snr)} dB"
+                yield _Comparison(claim, part, description, by_algorithm[first], by_algorithm[second], quantity.measure)
 
 
 def _between_antennas(view: View) -> Iterator[_Comparison]:
-    cells = sorted((cell for cell in rows_of(view.cells) if role(cell) == "arbp"), key=lambda c: (c["snr"], c["M"]))
+    """Yield the comparisons of claim 4: the AER of ARBP at neighbouring numbers of antennas and the same SNR."""
+    cells = [cell for cell in rows_of(view.cells) if algorithm_of(cell) == "arbp"]
+    cells.sort(key=lambda cell: (cell["snr"], cell["M"]))
     for fewer, more in pairwise(cells):
-        testable = max(fewer["error_trials"], more["error_trials"]) >= _FEWEST_ERROR_TRIALS
-        if fewer["snr"] == more["snr"] and fewer["M"] < more["M"] and testable:
-            what = f"AER, M={more['M']} − M={fewer['M']}, {show(more['snr'])} dB"
-            yield _Comparison(4, "ARBP", what, more, fewer, partial(difference, metric="aer"))
+        has_enough_errors = max(fewer["error_trials"], more["error_trials"]) >= _FEWEST_ERROR_TRIALS
+        if fewer["snr"] == more["snr"] and fewer["M"] < more["M"] and has_enough_errors:
+            description = f"AER, M={more['M']} − M={fewer['M']}, {show(more['snr'])} dB"
+            yield _Comparison(4, "ARBP", description, more, fewer, partial(difference, metric="aer"))
 
 
-def of_the_paper(cells: pd.DataFrame) -> pd.DataFrame:
-    """The cells whose model is the paper's, and on which its claims can therefore be judged."""
-    return cells[[departures(model(cell)).keys() <= {"snr", "M", "seed"} for cell in rows_of(cells)]]
+def _families(cells: pd.DataFrame) -> dict[tuple[str, int], list[_Comparison]]:
+    """Return all comparisons by their conditions and claim. The intervals of one family must hold together."""
+    families = defaultdict(list)
+    for free, comparisons_in in ((["snr"], _between_algorithms), (["snr", "M"], _between_antennas)):
+        for view in views(cells, free):
+            conditions = view.title or "defaults"
+            for comparison in comparisons_in(view):
+                families[conditions, comparison.claim].append(comparison)
+    return families
+
+
+def _verdict(interval: Interval, trials: int) -> str:
+    """Return the verdict on the statement that a difference is below zero."""
+    if trials < _FEWEST_TRIALS or np.isnan(interval.low):
+        return TOO_FEW
+    if interval.high < 0:
+        return HOLDS
+    if interval.low >= 0:
+        return FAILS
+    return UNDECIDED
+
+
+def with_paper_model(cells: pd.DataFrame) -> pd.DataFrame:
+    """Return the cells whose model is that of the paper. Only these can test its claims."""
+    may_differ = {"snr", "M", "seed"}
+    return cells[[departures(conditions_of(cell)).keys() <= may_differ for cell in rows_of(cells)]]
 
 
 def claim_evidence(cells: pd.DataFrame) -> pd.DataFrame:
-    """Every comparison behind `claims`, with its interval and its own verdict.
+    """Return every comparison behind `claims`, with its interval and its own verdict.
 
     Args:
-        cells: From `gather`. Those of HyGAMP, the MSGAMPs and oracle HyGAMP count.
+        cells: The result of `gather`. Only the cells of HyGAMP, oracle HyGAMP and the MSGAMP variants are used.
 
     >>> from analysis import gather
     >>> claim_evidence(gather("demo")).query("claim == 6")["quantity"].tolist()
     ['flops (%), ARBP − HyGAMP, 0 dB', 'flops (%), ARBP − HyGAMP, 8 dB']
     """
     cells = usable(cells)
-    cells = with_tables(cells[[role(cell) in _NAMES for cell in rows_of(cells)]])[0] if len(cells) else cells
-    families: dict[tuple[str, int], list[_Comparison]] = defaultdict(list)
-    for free, compare in ((["snr"], _between_algorithms), (["snr", "M"], _between_antennas)):
-        for view in views(cells, free):
-            for comparison in compare(view):
-                families[view.title or "defaults", comparison.claim].append(comparison)
+    if len(cells):
+        is_in_paper = [algorithm_of(cell) in _NAMES for cell in rows_of(cells)]
+        cells = with_tables(cells[is_in_paper])
     rows = []
-    for (conditions, claim), family in families.items():
-        for each in family:
-            interval = each.measure(each.first, each.second, confidence=1 - 0.05 / len(family))
-            trials = min(each.first["trials"], each.second["trials"])
-            rows.append((conditions, claim, each.part, _verdict(interval, trials), each.quantity, *interval, trials))
-    names = ["conditions", "claim", "part", "verdict", "quantity", "value", "low", "high", "trials"]
-    return pd.DataFrame(rows, columns=names)
+    for (conditions, claim), family in _families(cells).items():
+        confidence = 1 - _SIGNIFICANCE / len(family)
+        for comparison in family:
+            interval = comparison.measure(comparison.first, comparison.second, confidence=confidence)
+            trials = min(comparison.first["trials"], comparison.second["trials"])
+            verdict = _verdict(interval, trials)
+            rows.append((conditions, claim, comparison.part, verdict, comparison.description, *interval, trials))
+    columns = ["conditions", "claim", "part", "verdict", "quantity", "value", "low", "high", "trials"]
+    return pd.DataFrame(rows, columns=columns)
 
 
 def claims(cells: pd.DataFrame) -> pd.DataFrame:
-    """A row per conditions, claim and part that the cells can judge, with its least favourable comparison.
+    """Judge the claims of the MSGAMP paper. Return the least favourable comparison for each condition, claim and part.
 
-    `overall` is the verdict on the whole claim; it cannot be "holds" while a part is missing.
+    The column `overall` is the verdict on the whole claim. It cannot be "holds" while a part of the claim is missing.
 
     Args:
-        cells: From `gather`. Those of HyGAMP, the MSGAMPs and oracle HyGAMP count.
+        cells: The result of `gather`. Only the cells of HyGAMP, oracle HyGAMP and the MSGAMP variants are used.
 
     >>> from analysis import gather
     >>> claims(gather("demo"))[["claim", "part"]].to_numpy().tolist()
@@ -164,19 +246,25 @@ def claims(cells: pd.DataFrame) -> pd.DataFrame:
 
 
 def summarise(evidence: pd.DataFrame) -> pd.DataFrame:
-    """`claims`, from its evidence."""
-    rank = evidence["verdict"].map(VERDICTS.index)
-    # Units differ within a part of claim 1; there its NMSE is shown before its cost.
-    ranked = evidence.assign(rank=rank, cost=evidence["quantity"].str.startswith("flops"))
-    ranked = ranked.sort_values(["rank", "cost", "value"], ascending=[True, True, False], kind="stable")
+    """Return the result of `claims`, given that of `claim_evidence`."""
+    # A part of claim 1 has comparisons in two units. Among equal verdicts, its NMSE is shown rather than its cost.
+    ranked = evidence.assign(
+        rank=evidence["verdict"].map(VERDICTS.index), is_cost=evidence["quantity"].str.startswith("flops")
+    )
+    ranked = ranked.sort_values(["rank", "is_cost", "value"], ascending=[True, True, False], kind="stable")
     worst = ranked.drop_duplicates(["conditions", "claim", "part"])
+
     overall = {}
     for (conditions, claim), parts in worst.groupby(["conditions", "claim"]):
         verdict = parts["verdict"].iloc[0]
-        overall[conditions, claim] = UNDECIDED if verdict == HOLDS and len(parts) < len(CLAIMS[claim][1]) else verdict
-    order = {conditions: place for place, conditions in enumerate(evidence["conditions"].unique())}
+        if verdict == HOLDS and len(parts) < len(CLAIMS[claim].parts):
+            verdict = UNDECIDED
+        overall[conditions, claim] = verdict
+
+    positions = {conditions: position for position, conditions in enumerate(evidence["conditions"].unique())}
     worst = worst.assign(
         overall=[overall[key] for key in zip(worst["conditions"], worst["claim"], strict=True)],
-        place=worst["conditions"].map(order),
+        position=worst["conditions"].map(positions),
     )
-    return worst.sort_values(["place", "claim", "part"]).drop(columns=["rank", "cost", "place"]).reset_index(drop=True)
+    worst = worst.sort_values(["position", "claim", "part"])
+    return worst.drop(columns=["rank", "is_cost", "position"]).reset_index(drop=True)

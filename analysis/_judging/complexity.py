@@ -1,4 +1,4 @@
-"""What each algorithm costs: by formula, as measured, and to come near the bound."""
+"""Tabulate what each algorithm costs: by formula, as measured per trial, and to come near the NMSE of `genie`."""
 
 from __future__ import annotations
 
@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from analysis._data.gather import NoTableError, common_trials
-from analysis._data.grouping import OPTIONAL_COSTS, Cell, by_role, method_label, role, rows_of, views
+from analysis._data.cells import OPTIONAL_COSTS, Cell, algorithm_of, lacks_channels, method_label, rows_of
+from analysis._data.trial_tables import NoTableError, common_trials
+from analysis._data.views import by_snr_and_algorithm, views
 from msgamp.algorithms import REGISTRY
 
-#: "Near the bound" is within this many dB of the genie's NMSE per symbol.
+#: An NMSE counts as near a reference if it is at most this many dB above it. This is a convention of the reports.
 NEAR_DB = 0.5
-_MEASURED = ("iterations_mean", "node_updates", "flops", "seconds_per_trial")
-_TO_BOUND = ("iterations_to_bound", "node_updates_to_bound", "flops_to_bound")
+#: The same margin as a ratio of squared errors.
+NEAR_FACTOR = 10 ** (NEAR_DB / 10)
+_MEASURED_COLUMNS = ("iterations_mean", "node_updates", "flops", "seconds_per_trial")
+_TO_GENIE_COLUMNS = ("iterations_to_bound", "node_updates_to_bound", "flops_to_bound")
 
 HOW_FLOPS_ARE_COUNTED = (
     "Flops are real operations of the equations in dense form: a complex multiply-add is 8, and any other operation, "
@@ -31,40 +34,63 @@ HOW_THE_ENGINE_COUNTS = (
 
 
 def formulas(cells: pd.DataFrame) -> pd.DataFrame:
-    """The flops per iteration of the built-in algorithms among `cells`."""
-    found = {method_label(cell): REGISTRY[role(cell)].cost for cell in rows_of(cells) if role(cell) in REGISTRY}
-    return pd.DataFrame([item for item in found.items() if item[1]], columns=["algorithm", "flops per iteration"])
+    """Return the formula for the flops per iteration of each built-in algorithm among the cells that has one."""
+    by_label = {}
+    for cell in rows_of(cells):
+        algorithm = algorithm_of(cell)
+        if algorithm in REGISTRY:
+            by_label[method_label(cell)] = REGISTRY[algorithm].cost
+    rows = [(label, formula) for label, formula in by_label.items() if formula]
+    return pd.DataFrame(rows, columns=["algorithm", "flops per iteration"])
 
 
-def _measured(cell: Cell) -> dict[str, float]:
-    return {key: np.nan if cell[key] is None else cell[key] for key in _MEASURED}
+def _measured_costs(cell: Cell) -> dict[str, float]:
+    """Return the cell's mean costs per trial, with NaN for those that were not counted."""
+    return {name: np.nan if cell[name] is None else cell[name] for name in _MEASURED_COLUMNS}
 
 
-def _to_bound(cell: Cell, bound: Cell | None) -> dict[str, float]:
-    """The cost up to the first iteration that is near the bound; infinite if none is, NaN if unknown."""
+def _costs_to_reach_genie(cell: Cell, genie: Cell | None) -> dict[str, float]:
+    """Return the costs up to the first iteration whose NMSE per symbol is near that of `genie`.
+
+    They are infinite if no iteration gets there, and NaN if they are unknown.
+    """
+    unknown = dict.fromkeys(_TO_GENIE_COLUMNS, np.nan)
+    if genie is None or lacks_channels(cell):
+        return unknown
     try:
-        if bound is None:
-            raise NoTableError
-        own, best = common_trials([cell, bound], ["error", "trace_error", "trace_node_updates", "trace_flops"])
+        table, genie_table = common_trials([cell, genie], ["error", "trace_error", "trace_node_updates", "trace_flops"])
     except NoTableError:
-        return dict.fromkeys(_TO_BOUND, np.nan)
-    near = np.flatnonzero(own["trace_error"].sum(axis=0) <= best["error"].sum() * 10 ** (NEAR_DB / 10))
-    if not len(near):
-        return dict.fromkeys(_TO_BOUND, np.inf)
-    # An algorithm that has no `iterations` to set is traced at its end only.
-    iterations = near[0] + 1 if cell["iterations"] else cell["iterations_mean"]
-    work = {cost: own[f"trace_{cost}"][:, near[0]].mean() if cell[cost] else np.nan for cost in OPTIONAL_COSTS}
-    return {f"{cost}_to_bound": float(value) for cost, value in {"iterations": iterations, **work}.items()}
+        return unknown
+    is_near = table["trace_error"].sum(axis=0) <= genie_table["error"].sum() * NEAR_FACTOR
+    if not is_near.any():
+        return dict.fromkeys(_TO_GENIE_COLUMNS, np.inf)
+    first_near = is_near.argmax()
+    # An algorithm without the option `iterations` is traced only at its end.
+    iterations = first_near + 1 if cell["iterations"] else cell["iterations_mean"]
+    costs = {"iterations_to_bound": float(iterations)}
+    for cost in OPTIONAL_COSTS:
+        spent = table[f"trace_{cost}"][:, first_near].mean() if cell[cost] else np.nan
+        costs[f"{cost}_to_bound"] = float(spent)
+    return costs
+
+
+def _relative_costs(costs: dict[str, float], reference: dict[str, float]) -> dict[str, float]:
+    """Return each cost divided by the reference's, or NaN where that is missing, zero or infinite."""
+    relative = {}
+    for name, cost in costs.items():
+        unit = reference.get(name, 0)
+        relative[f"{name}_relative"] = cost / unit if 0 < unit < np.inf else np.nan
+    return relative
 
 
 def complexity(cells: pd.DataFrame) -> pd.DataFrame:
-    """Mean costs per trial, and the cost to come within 0.5 dB of `genie`.
+    """Return each algorithm's mean costs per trial, and its costs to come within 0.5 dB of the NMSE of `genie`.
 
-    Each has a twin ending in `_relative`: its ratio to HyGAMP's under the same conditions, if that ran.
-    A cost that an estimator does not count is NaN.
+    Each cost has a second column that ends in `_relative`. This is its ratio to the cost of HyGAMP under the same
+    conditions, if HyGAMP ran. A cost that an estimator does not count is NaN.
 
     Args:
-        cells: From `gather`.
+        cells: The result of `gather`.
 
     >>> from analysis import gather
     >>> complexity(gather("demo")).query("algorithm == 'HyGAMP'")["flops_relative"].tolist()
@@ -72,13 +98,13 @@ def complexity(cells: pd.DataFrame) -> pd.DataFrame:
     """
     rows: list[dict[str, Any]] = []
     for view in views(cells, ["snr"]):
-        for (snr,), present in by_role(view.cells).items():
-            costs = {name: _measured(cell) | _to_bound(cell, present.get("genie")) for name, cell in present.items()}
-            for name, own in costs.items():
-                base = costs.get("hygamp", {})
-                relative = {
-                    f"{k}_relative": v / base[k] if 0 < base.get(k, 0) < np.inf else np.nan for k, v in own.items()
-                }
-                label = method_label(present[name])
-                rows.append({"conditions": view.title, "snr": snr, "algorithm": label, **own, **relative})
+        for snr, by_algorithm in by_snr_and_algorithm(view.cells).items():
+            genie = by_algorithm.get("genie")
+            costs = {}
+            for algorithm, cell in by_algorithm.items():
+                costs[algorithm] = _measured_costs(cell) | _costs_to_reach_genie(cell, genie)
+            for algorithm, cell in by_algorithm.items():
+                names = {"conditions": view.title, "snr": snr, "algorithm": method_label(cell)}
+                relative = _relative_costs(costs[algorithm], costs.get("hygamp", {}))
+                rows.append(names | costs[algorithm] | relative)
     return pd.DataFrame(rows)

@@ -1,16 +1,30 @@
-"""Differences between two cells on their common trials, which share pilots, traffic, fading and noise."""
+"""Compute the difference of a metric between two cells, on the trials that both have.
+
+Trial i of two cells with the same seed has the same pilots, traffic, fading and noise. Most of the randomness
+therefore cancels in their difference, and its interval is much narrower than those of the two cells.
+"""
 
 from __future__ import annotations
 
 import json
 from collections.abc import Mapping
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from analysis._data.gather import NoTableError, common_trials, metrics_of, with_tables
-from analysis._data.grouping import OPTIONAL_COSTS, Cell, model, role, rows_of, usable, views
+from analysis._data.cells import (
+    OPTIONAL_COSTS,
+    Cell,
+    algorithm_of,
+    can_have,
+    conditions_of,
+    metrics_of,
+    rows_of,
+    usable,
+)
+from analysis._data.trial_tables import NoTableError, check_tables, common_trials
+from analysis._data.views import views
 from analysis._text import warn
 from campaigns import ConfigError, roc
 from campaigns.intervals import Interval, paired_difference
@@ -18,16 +32,29 @@ from campaigns.results import chosen, frame_length
 from msgamp.metrics import Metric
 
 
-def difference(first: Any, second: Any, metric: str = "nmse_db", confidence: float = 0.95) -> Interval:
-    """`first` − `second` for two cells (rows of `gather`), on their common trials.
+class _Difference(NamedTuple):
+    """A paired difference, and the number of trials that it rests on."""
 
-    If fewer than 10 of those tell the two apart, there is too little to go on, and the limits are NaN.
+    interval: Interval
+    trials: int
+
+
+def comparable(metrics: Mapping[str, Metric]) -> list[str]:
+    """Return the names of the metrics that have a paired difference. These are all except the counts."""
+    return [name for name, metric in metrics.items() if metric.kind != "count"]
+
+
+def difference(first: Any, second: Any, metric: str = "nmse_db", confidence: float = 0.95) -> Interval:
+    """Return the metric of `first` minus that of `second`, with its interval, on the trials that both cells have.
+
+    If the two cells differ in fewer than 10 of these trials, the limits are NaN.
 
     Args:
-        first: A cell. It may differ from `second` in any setting: cells with one seed share their random numbers.
-        second: Another.
-        metric: Any but a count.
-        confidence: Of the interval.
+        first: A cell, which is a row of the result of `gather`. It may differ from `second` in any setting, because
+            cells with the same seed share their random numbers.
+        second: Another cell.
+        metric: Any metric except a count.
+        confidence: The confidence level of the interval.
 
     >>> from analysis import gather
     >>> cells = gather("demo").set_index("name", drop=False)
@@ -35,39 +62,84 @@ def difference(first: Any, second: Any, metric: str = "nmse_db", confidence: flo
     >>> bool(gain.high < 0)
     True
     """
-    return _difference(first, second, metric, confidence)[0]
+    return _difference(first, second, metric, confidence).interval
 
 
-def _difference(first: Any, second: Any, name: str, confidence: float = 0.95) -> tuple[Interval, int]:
-    metric = metrics_of(first)[chosen("metric", name, comparable(metrics_of(first)))]
-    if len({json.loads(cell["metrics"]).get(metric.name, {}).get("code") for cell in (first, second)} - {None}) > 1:
-        raise ConfigError(f"{first['name']} and {second['name']} have {metric.name} from different code")
-    for cell in (first, second):
-        if metric.name in OPTIONAL_COSTS and not cell[metric.name]:
-            warn(f"{cell['name']} does not count its {metric.name}, so the difference takes them as 0")
-    one, other = common_trials([first, second], ["trial", *metric.stored])
+def _difference(first: Any, second: Any, metric_name: str, confidence: float = 0.95) -> _Difference:
+    """Return what `difference` does, together with the number of common trials."""
+    metrics = metrics_of(first)
+    metric = metrics[chosen("metric", metric_name, comparable(metrics))]
+    _check_comparable(first, second, metric.name)
+    first_table, second_table = common_trials([first, second], ["trial", *metric.stored])
+    length = frame_length(first)
     if metric.kind == "roc":
-        histograms = [roc.Histogram.of(table["trial"], table[metric.columns[0]]) for table in (one, other)]
-        interval = roc.paired_difference(metric, histograms[0], histograms[1], first, frame_length(first), confidence)
+        scores = metric.columns[0]
+        first_histogram = roc.Histogram.of(first_table["trial"], first_table[scores])
+        second_histogram = roc.Histogram.of(second_table["trial"], second_table[scores])
+        interval = roc.paired_difference(metric, first_histogram, second_histogram, first, length, confidence)
     else:
-        interval = paired_difference(metric, metric.of(one), metric.of(other), frame_length(first), confidence)
-    return interval, len(one["trial"])
+        interval = paired_difference(metric, metric.of(first_table), metric.of(second_table), length, confidence)
+    return _Difference(interval, len(first_table["trial"]))
 
 
-def comparable(metrics: Mapping[str, Metric]) -> list[str]:
-    return [name for name, metric in metrics.items() if metric.kind != "count"]
+def _check_comparable(first: Any, second: Any, metric: str) -> None:
+    """Raise an error if the two cells' values of the metric cannot be compared, and warn of an uncounted cost."""
+    codes = {json.loads(cell["metrics"]).get(metric, {}).get("code") for cell in (first, second)}
+    if len(codes - {None}) > 1:
+        raise ConfigError(f"{first['name']} and {second['name']} have {metric} from different code")
+    for cell in (first, second):
+        if not can_have(cell, metric):
+            raise ConfigError(
+                f"{cell['name']} has no {metric}, because its estimator returns no channels: "
+                "choose another metric, such as aer"
+            )
+        if metric in OPTIONAL_COSTS and not cell[metric]:
+            warn(f"{cell['name']} does not count its {metric}, so the difference takes them as 0")
+
+
+def _algorithm_names(cell: Cell) -> tuple[str, str]:
+    """Return the names by which a user can refer to the cell's algorithm."""
+    return cell["method"], algorithm_of(cell)
+
+
+def _pairs_within(cells: pd.DataFrame, first: str, second: str) -> list[tuple[Cell, Cell]]:
+    """Return each pair of a cell of algorithm `first` and a cell of `second` under the same conditions."""
+    rows = rows_of(cells)
+    first_cells = [cell for cell in rows if first in _algorithm_names(cell)]
+    second_cells = [cell for cell in rows if second in _algorithm_names(cell)]
+    return [
+        (one, other)
+        for one, other in product(first_cells, second_cells)
+        if conditions_of(one) == conditions_of(other) and one["run_id"] != other["run_id"]
+    ]
+
+
+def _pairs(cells: pd.DataFrame, first: str, second: str, metric: str) -> list[tuple[Cell, Cell]]:
+    """Return the pairs of cells to compare: those with the same options or, if there are none, all combinations."""
+    pairs = []
+    for view in views(cells, []):
+        pairs += _pairs_within(view.cells, first, second)
+    if not pairs:
+        pairs = _pairs_within(cells, first, second)
+    if not pairs:
+        raise ConfigError(f"{first} and {second} never ran under the same conditions")
+    with_metric = [(one, other) for one, other in pairs if can_have(one, metric) and can_have(other, metric)]
+    if not with_metric:
+        _check_comparable(*pairs[0], metric)  # raises the error that explains why
+    return with_metric
 
 
 def paired(cells: pd.DataFrame, first: str, second: str, metric: str = "nmse_db") -> pd.DataFrame:
-    """`first` − `second`, with its 95 % interval, for each condition under which both algorithms ran.
+    """Return `first` minus `second`, with its 95 % interval, for each condition under which both algorithms ran.
 
-    Name an algorithm by its `algo`, or as "msgamp:aud" with its scheduler. Below 0, `first` has the lower value.
+    Name an algorithm by its `algo`, or together with its scheduler as in "msgamp:aud". A difference below 0 means
+    that `first` has the lower value.
 
     Args:
-        cells: From `gather`.
+        cells: The result of `gather`.
         first: An algorithm.
-        second: Another.
-        metric: Any but a count.
+        second: Another algorithm.
+        metric: Any metric except a count.
 
     >>> from analysis import gather
     >>> table = paired(gather("demo"), "gamp", "genie")
@@ -75,25 +147,30 @@ def paired(cells: pd.DataFrame, first: str, second: str, metric: str = "nmse_db"
     ([0.0, 8.0], True)
     """
     cells = usable(cells)
-    known = dict.fromkeys(name for cell in rows_of(cells) for name in (cell["method"], role(cell)))
-    first, second = (chosen("algorithm", name, known) for name in (first, second))
+    known = dict.fromkeys(name for cell in rows_of(cells) for name in _algorithm_names(cell))
+    first = chosen("algorithm", first, known)
+    second = chosen("algorithm", second, known)
     metric = chosen("metric", metric, comparable(metrics_of(cells)))
 
-    def pairs_in(some: pd.DataFrame) -> list[tuple[Cell, Cell]]:
-        sides = [[c for c in rows_of(some) if name in (c["method"], role(c))] for name in (first, second)]
-        return [(a, b) for a, b in product(*sides) if model(a) == model(b) and a["run_id"] != b["run_id"]]
-
-    # Like against like; only if there is none of that, each variant against each.
-    pairs = [pair for view in views(cells, []) for pair in pairs_in(view.cells)] or pairs_in(cells)
-    if not pairs:
-        raise ConfigError(f"{first} and {second} never ran under the same conditions")
-    ready, reasons = with_tables(cells[cells["run_id"].isin([cell["run_id"] for pair in pairs for cell in pair])])
-    rows = {}
-    for a, b in pairs:
-        if {a["run_id"], b["run_id"]} <= set(ready["run_id"]):
-            (value, low, high), trials = _difference(a, b, metric)
-            about = {"first": a["name"], "second": b["name"], "snr": a["snr"], "metric": metric, "trials": trials}
-            rows[a["run_id"], b["run_id"]] = {**about, "difference": value, "low": low, "high": high}
+    pairs = _pairs(cells, first, second, metric)
+    paired_runs = [cell["run_id"] for pair in pairs for cell in pair]
+    tables = check_tables(cells[cells["run_id"].isin(paired_runs)])
+    runs_with_tables = set(tables.cells["run_id"])
+    rows = {}  # keyed by the runs, because a pair can appear in several views
+    for one, other in pairs:
+        runs = (one["run_id"], other["run_id"])
+        if runs_with_tables.issuperset(runs):
+            interval, trials = _difference(one, other, metric)
+            rows[runs] = {
+                "first": one["name"],
+                "second": other["name"],
+                "snr": one["snr"],
+                "metric": metric,
+                "trials": trials,
+                "difference": interval.value,
+                "low": interval.low,
+                "high": interval.high,
+            }
     if not rows:
-        raise NoTableError(reasons[0])
+        raise NoTableError(tables.reasons[0])
     return pd.DataFrame(list(rows.values()))

@@ -1,67 +1,144 @@
-"""Which algorithm is best under each condition, by how much, and at what cost."""
+"""Find the best algorithm under each condition, its margin over the second best, and their ratio of CPU time."""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from analysis._data.gather import NoTableError, metrics_of
-from analysis._data.grouping import Cell, is_oracle, method_label, model, rows_of, usable, variant, words
+from analysis._data.cells import (
+    Cell,
+    changed_options,
+    conditions_of,
+    format_settings,
+    is_oracle,
+    lacks_channels,
+    method_label,
+    metrics_of,
+    rows_of,
+    usable,
+)
+from analysis._data.trial_tables import NoTableError
 from analysis._judging.paired import comparable, difference
+from campaigns.intervals import Interval
 from campaigns.results import chosen, departures
 
-# The first of these that a cell has is what its model is about.
-_MAIN = ("missed_frames", "missed_top_k", "nmse_all_db", "false_alarm")
+
+class _Ranking(NamedTuple):
+    """A row of the result of `winners`, which explains the fields."""
+
+    conditions: str
+    metric: str
+    best: str
+    value: float
+    second: str
+    second_value: float
+    difference: float
+    low: float
+    high: float
+    clear: bool
+    cpu_ratio: float
 
 
-def main_metric(cell: Cell) -> str:
-    return next((name for name in _MAIN if cell[name] is not None), "nmse_all_db")
-
-
-def _title(cell: Cell) -> str:
-    return ", ".join(filter(None, [method_label(cell), words(variant(cell))]))
+def main_metric(cells: Sequence[Cell]) -> str:
+    """Return the metric by which cells of one model are judged, unless the user chooses another."""
+    first = cells[0]
+    for name in ("missed_frames", "missed_top_k"):
+        if first[name] is not None:
+            return name
+    if any(lacks_channels(cell) for cell in cells):
+        return "aer"
+    if first["nmse_all_db"] is None and first["false_alarm"] is not None:  # no device was ever active
+        return "false_alarm"
+    return "nmse_all_db"
 
 
 def winners(cells: pd.DataFrame, metric: str | None = None) -> pd.DataFrame:
-    """For each condition under which several algorithms ran, the best and the second best. Oracles do not compete.
+    """Return the best and the second best algorithm for each condition under which several ran.
 
-    The columns are `conditions`, `metric`, `best` and its `value`, `second` and its `second_value`, their paired
-    `difference` with `low` and `high`, whether that is `clear`, and `cpu_ratio`, the best one's time over the second's.
+    Oracles do not compete, and neither do cells that lack the metric. The columns are `conditions`, `metric`, `best`
+    and its `value`, `second` and its `second_value`, and their paired `difference` with the limits `low` and `high`.
+    `clear` says whether that interval excludes 0, and `cpu_ratio` is the CPU time of the best over that of the second.
 
     Args:
-        cells: From `gather`.
+        cells: The result of `gather`.
         metric: Lower is better, except for `exact_recovery`. By default it is `missed_frames` where frames are
-            reported, `missed_top_k` in a slot, and else `nmse_all_db`.
+            reported, `missed_top_k` on synchronous traffic, `aer` where some estimator returns no channels, and
+            otherwise `nmse_all_db`.
 
     >>> from analysis import gather
     >>> winners(gather("demo").query("algo != 'hygamp'"), "aer")[["conditions", "best", "clear"]].to_numpy().tolist()
     [['snr=0', 'MSGAMP-ARBP', True], ['snr=8', 'MSGAMP-ARBP', True]]
     """
-    metrics, groups = metrics_of(cells), defaultdict(list)
-    metric = metric and chosen("metric", metric, comparable(metrics))
+    metrics = metrics_of(cells)
+    if metric:
+        metric = chosen("metric", metric, comparable(metrics))
+    groups = _competitors(cells)
+    varying = _varying_conditions([group[0] for group in groups])
+    rows = []
+    for group in groups:
+        name = metric or main_metric(group)
+        with_metric = [cell for cell in group if cell[name] is not None]
+        if len(with_metric) > 1:
+            higher_is_better = metrics[name].complement
+            best, second, *_ = sorted(with_metric, key=lambda cell: cell[name], reverse=higher_is_better)
+            rows.append(_ranking(_describe_conditions(group[0], varying), name, best, second))
+    return pd.DataFrame(rows, columns=list(_Ranking._fields))
+
+
+def _competitors(cells: pd.DataFrame) -> list[list[Cell]]:
+    """Return the cells that are not oracles, grouped by their conditions."""
+    groups = defaultdict(list)
     for cell in rows_of(usable(cells)):
         if not is_oracle(cell):
-            groups[tuple(model(cell).items())].append(cell)
-    varying = {key for group in groups for key, value in group if any(dict(other)[key] != value for other in groups)}
-    rows: list[tuple[Any, ...]] = []
-    for conditions, group in groups.items():
-        name = metric or main_metric(group[0])
-        ranked = sorted(
-            (c for c in group if c[name] is not None), key=lambda c: c[name], reverse=metrics[name].complement
-        )
-        if len(ranked) > 1:
-            best, second = ranked[:2]
-            try:
-                value, low, high = difference(best, second, name)
-            except NoTableError:
-                value, low, high = best[name] - second[name], np.nan, np.nan
-            telling = {"snr", *departures(dict(conditions))}
-            where = words({key: setting for key, setting in conditions if key in varying & telling}) or "defaults"
-            ratio = best["seconds_per_trial"] / second["seconds_per_trial"] if second["seconds_per_trial"] else np.nan
-            found = (_title(best), best[name], _title(second), second[name], value, low, high, bool(low * high > 0))
-            rows.append((where, name, *found, ratio))
-    names = ["conditions", "metric", "best", "value", "second", "second_value", "difference", "low", "high", "clear"]
-    return pd.DataFrame(rows, columns=[*names, "cpu_ratio"])
+            groups[tuple(conditions_of(cell).items())].append(cell)
+    return list(groups.values())
+
+
+def _varying_conditions(cells: Sequence[Cell]) -> set[str]:
+    """Return the keys of the conditions on which the cells do not all agree."""
+    values = defaultdict(set)
+    for cell in cells:
+        for key, value in conditions_of(cell).items():
+            values[key].add(value)
+    return {key for key, distinct in values.items() if len(distinct) > 1}
+
+
+def _describe_conditions(cell: Cell, varying: set[str]) -> str:
+    """Return as text the cell's SNR and its departures from the defaults, as far as they are among `varying`."""
+    conditions = conditions_of(cell)
+    named = varying & {"snr", *departures(conditions)}
+    return format_settings({key: value for key, value in conditions.items() if key in named}) or "defaults"
+
+
+def _describe_method(cell: Cell) -> str:
+    """Return the label of the cell's method, followed by the options that it has changed."""
+    parts = [method_label(cell), format_settings(changed_options(cell))]
+    return ", ".join(part for part in parts if part)
+
+
+def _ranking(conditions: str, metric: str, best: Cell, second: Cell) -> _Ranking:
+    """Return the row that compares the best cell under some conditions with the second best."""
+    try:
+        margin = difference(best, second, metric)
+    except NoTableError:
+        margin = Interval(best[metric] - second[metric], np.nan, np.nan)
+    cpu_ratio = np.nan
+    if second["seconds_per_trial"]:
+        cpu_ratio = best["seconds_per_trial"] / second["seconds_per_trial"]
+    return _Ranking(
+        conditions=conditions,
+        metric=metric,
+        best=_describe_method(best),
+        value=best[metric],
+        second=_describe_method(second),
+        second_value=second[metric],
+        difference=margin.value,
+        low=margin.low,
+        high=margin.high,
+        clear=bool(margin.low * margin.high > 0),  # both limits are on the same side of 0
+        cpu_ratio=cpu_ratio,
+    )

@@ -1,1 +1,1 @@
-"""The report's page."""
+"""Choose the figures and tables of a report, and write them as one HTML page."""

@@ -1,183 +1,184 @@
-"""Which figures a report draws: the model's metrics against whatever was swept."""
+"""Choose the figures of a report: the metrics that suit the model, against the keys that the campaign sweeps."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
-from analysis._data.gather import metrics_of, with_tables
-from analysis._data.grouping import View, curves, is_oracle, role, rows_of, swept_keys, views
-from analysis._figures.plots import label_of
+from analysis._data.cells import algorithm_of, lacks_channels, metrics_of, rows_of
+from analysis._data.genie import genie_name
+from analysis._data.trial_tables import with_tables
+from analysis._data.views import View, views
+from analysis._figures.axes import label_of
 from analysis._figures.requests import Request
 from analysis._judging.winners import main_metric
+from analysis._report.sweeps import by_importance, is_small_family, on_curves, sweeps, without_oracles
 from campaigns.results import show
 from msgamp.metrics import METRICS
 
-# More can be drawn with `python -m analysis.plot`.
-_MOST_KEYS, _MOST_VIEWS, _MOST_CURVES = 5, 3, 8
-_PAPERS_SNRS = (0, 8, 10)
-# The figures of the main conditions against SNR have short names.
+# Besides the main view, at most this many get a figure against CPU time. The limit keeps a report short.
+_MOST_TIMED_VIEWS = 6
+# The MSGAMP paper shows convergence at these SNRs.
+_PAPER_SNRS = (0, 8, 10)
+# The figures of the main view against the SNR have short file names.
 _SHORT_NAMES = {"nmse_frame_db": "nmse", "nmse_db": "nmse", "aer": "aer"}
 
 
 @dataclass(frozen=True)
 class Drawing:
+    """A figure of a report: its caption, the cells that it shows, and how to draw them."""
+
     caption: str
     cells: pd.DataFrame
     request: Request
 
 
-def importance(view: View) -> tuple[int, int]:
-    """Sorts first the view with the most cells, then the nearest to the defaults."""
-    return -len(view.cells), view.title.count("=")
+def chosen_figures(cells: pd.DataFrame, points: Sequence[Path]) -> Iterator[Drawing]:
+    """Yield the figures for a report on the cells. One for which no cell has data is left out when it is drawn."""
+    drawn_runs = set()
+    for key, shown in sweeps(cells).items():
+        yield from _sweep_figures(shown, key, points)
+        for view in shown:
+            drawn_runs.update(view.cells["run_id"])
+    yield from _antenna_figure(cells)
+
+    main, *others = by_importance(views(cells, ["snr"]))
+    at_one_snr = [view for view in others if view.cells["snr"].nunique() == 1]
+    undrawn = [view for view in at_one_snr if not drawn_runs.issuperset(view.cells["run_id"])]
+    yield from _time_figures([main, *undrawn[:_MOST_TIMED_VIEWS]])
+    yield from _trace_figures(main)
 
 
-def _drawing(caption: str, view: View, **request: Any) -> Drawing:
-    return Drawing(f"{caption} ({view.title})" if view.title else caption, view.cells, Request(**request))
+def _drawing(caption: str, view: View, request: Request) -> Drawing:
+    """Return a figure of the view's cells, with the view's title added to its caption."""
+    if view.title:
+        caption = f"{caption} ({view.title})"
+    return Drawing(caption, view.cells, request)
 
 
-def _detectors(view: View) -> View:
-    """Without the oracles, whose error rates are zero by construction."""
-    return View(view.title, view.cells[[not is_oracle(cell) for cell in rows_of(view.cells)]])
+def _nmse_metric(cells: pd.DataFrame) -> str:
+    """Return the NMSE to draw: per frame if the model is judged by its NMSE and has frames, and else per symbol."""
+    with_channels = [cell for cell in rows_of(cells) if not lacks_channels(cell)]
+    if not with_channels or main_metric(with_channels) != "nmse_all_db":
+        return "nmse_db"
+    has_frames = all(cell["nmse_frame_db"] is not None for cell in with_channels)
+    return "nmse_frame_db" if has_frames else "nmse_db"
 
 
-def _metrics(cells: pd.DataFrame, key: str) -> list[str]:
-    """What the cells' model is about, and what the user asked for."""
-    first = main_metric(rows_of(cells)[0])
-    nmse = "nmse_frame_db" if cells["nmse_frame_db"].notna().all() and first == "nmse_all_db" else "nmse_db"
-    usual = {"missed_frames": [first, "false_frames", nmse], "missed_top_k": [first, nmse]}.get(first, [nmse, "aer"])
-    rarer = ["wrong_delay", *(name for name in metrics_of(cells) if name not in METRICS)]
-    return [
-        name
-        for name in (*usual, *rarer, *["seconds_per_trial"] * (key == "N"))
-        if name in cells and cells[name].notna().any()
-    ]
+def _metrics_to_draw(cells: pd.DataFrame, key: str) -> list[str]:
+    """Return the metrics to draw against `key`: those that suit the cells' model, and then the users' own."""
+    main = main_metric(rows_of(cells))
+    nmse = _nmse_metric(cells)
+    if main == "missed_frames":
+        names = [main, "false_frames", nmse]
+    elif main == "missed_top_k":
+        names = [main, nmse]
+    else:
+        names = [nmse, "aer"]
+    names.append("wrong_delay")
+    names += [name for name in metrics_of(cells) if name not in METRICS]
+    if key == "N":
+        names.append("seconds_per_trial")
+    return [name for name in names if name in cells and cells[name].notna().any()]
 
 
-def _along(view: View, key: str, fewest: int) -> View:
-    """The view's cells that lie on a curve of several points; none, unless some curve has the `fewest`."""
-    lines = [members for _, members in curves(view.cells, key) if len(members) > 1]
-    runs = [cell["run_id"] for members in lines for cell in members] if any(len(m) >= fewest for m in lines) else []
-    return View(view.title, view.cells[view.cells["run_id"].isin(runs)])
+def _distinguishing_settings(view: View, shown: Sequence[View]) -> str:
+    """Return a few `key=value` settings from the view's title that tell it from the other views in `shown`."""
+    settings = view.title.split(", ")
+    # These are the titles that the settings chosen so far do not rule out.
+    similar_titles = [other.title.split(", ") for other in shown if other is not view]
 
+    def rank(setting: str) -> tuple[int, int, int]:
+        """Prefer a setting that few similar titles have, then one whose key few titles have, then a short one."""
+        key = setting.partition("=")[0]
+        with_setting = sum(setting in title for title in similar_titles)
+        with_key = sum(f" {key}=" in f" {other.title}" for other in shown)
+        return with_setting, with_key, len(setting)
 
-def _sharing(word: str, shown: Sequence[View]) -> int:
-    """How many views' titles have the key of `word`. One that few have says most."""
-    return sum(f" {word.partition('=')[0]}=" in f" {view.title}" for view in shown)
-
-
-def _distinct(view: View, others: Sequence[View]) -> str:
-    """A few words of a view's title that tell it from the others."""
-    chosen, alike = [], [other.title.split(", ") for other in others if other is not view]
-    words = view.title.split(", ")
-    while alike and words:
-        best = min(words, key=lambda word: (sum(word in other for other in alike), _sharing(word, others), len(word)))
-        if all(best in other for other in alike):
+    chosen = []
+    while similar_titles:
+        best = min(settings, key=rank)
+        if all(best in title for title in similar_titles):
             break
         chosen.append(best)
-        alike = [other for other in alike if best in other]
+        similar_titles = [title for title in similar_titles if best in title]
     return " ".join(chosen)
 
 
-def _is_a_small_family(view: View, key: str, second: str) -> bool:
-    """Whether half of the methods have curves for several values of `second`, and one figure can hold them all."""
-    has_several = view.cells.groupby("method")[second].nunique() > 1
-    return has_several.mean() >= 0.5 and len(curves(view.cells, key)) <= _MOST_CURVES
-
-
-def _sweep_views(cells: pd.DataFrame, key: str, others: Sequence[str], fewest: int) -> list[View]:
-    """Those with curves against `key`. A small family of curves over one of the `others` makes one view."""
-    found, taken = [], set[str]()
-    for second in (*others, None):
-        for view in (_along(each, key, fewest) for each in views(cells, [key, second] if second else [key])):
-            runs = set(view.cells["run_id"])
-            if runs - taken and (not second or (not runs & taken and _is_a_small_family(view, key, second))):
-                found.append(view)
-                taken |= runs
-    with_detectors = [view for view in found if len(_detectors(view).cells)]
-    return sorted(with_detectors or found, key=importance)[:_MOST_VIEWS]
-
-
-def _sweeps(shown: Sequence[View], key: str, points: Sequence[Path]) -> Iterator[Drawing]:
-    for place, view in enumerate(shown):
-        for metric in _metrics(view.cells, key):
-            name = f"{metric}_vs_{key} {_distinct(view, shown)}"
-            name = _SHORT_NAMES.get(metric, name) if key == "snr" and not place else name
-            members = _detectors(view) if metrics_of(view.cells)[metric].counts_errors else view
-            # Theory goes with the baselines, and stays out of the paper's own figures.
-            more = {"theory": "mmv_amp" in set(view.cells["algo"]), "points": [None, *points]}
-            if members.cells[metric].any():
-                caption = f"{label_of(view.cells, metric)} against {key}"
-                yield _drawing(caption, members, y=metric, x=key, name=name, **more)
-        has_bound = "genie" in set(with_tables(view.cells[view.cells["algo"] == "genie"])[0]["algo"])
-        if key == "snr" and not place and has_bound:
-            nmse = next(name for name in (*_metrics(view.cells, key), "nmse_db") if name.startswith("nmse"))
-            yield _drawing("Paired gap to the genie bound", view, kind="gap", y=nmse)
-
-
-def _against_time(shown: Sequence[View]) -> Iterator[Drawing]:
-    """For each view, at its lowest SNR, what its detectors reach and what they take."""
-    shown = [view for view in shown if len(_detectors(view).cells) > 1]
+def _sweep_figures(shown: Sequence[View], key: str, points: Sequence[Path]) -> Iterator[Drawing]:
+    """Yield a figure of each metric against `key` for each view. The first view against the SNR also gets the gaps."""
     for view in shown:
-        lowest = view.cells[view.cells["snr"] == view.cells["snr"].min()]
-        detectors, metric = _detectors(View(view.title, lowest)), main_metric(rows_of(lowest)[0])
+        is_main = key == "snr" and view is shown[0]
+        # Theory is drawn with the baseline `mmv_amp`, and so stays out of the figures of the MSGAMP paper.
+        with_theory = "mmv_amp" in set(view.cells["algo"])
+        for metric in _metrics_to_draw(view.cells, key):
+            members = without_oracles(view) if metrics_of(view.cells)[metric].counts_errors else view
+            if not members.cells[metric].any():
+                continue
+            if is_main and metric in _SHORT_NAMES:
+                name = _SHORT_NAMES[metric]
+            else:
+                name = f"{metric}_vs_{key} {_distinguishing_settings(view, shown)}"
+            request = Request(y=metric, x=key, name=name, theory=with_theory, points=[None, *points])
+            yield _drawing(f"{label_of(view.cells, metric)} against {key}", members, request)
+        if is_main:
+            yield from _gap_figure(view)
+
+
+def _gap_figure(view: View) -> Iterator[Drawing]:
+    """Yield the figure of the gaps in NMSE to `genie`, if the view has its trials."""
+    genies = with_tables(view.cells[view.cells["algo"] == "genie"])
+    if len(genies):
+        caption = f"Paired gap to the {genie_name(rows_of(genies))}"
+        yield _drawing(caption, view, Request(kind="gap", y=_nmse_metric(view.cells)))
+
+
+def _time_figures(candidates: Sequence[View]) -> Iterator[Drawing]:
+    """Yield the main metric against the CPU time at the lowest SNR, for each view that has several detectors."""
+    shown = [view for view in candidates if len(without_oracles(view).cells) > 1]
+    for view in shown:
+        snr = view.cells["snr"].min()
+        lowest = view.subset(view.cells["snr"] == snr)
+        detectors = without_oracles(lowest)
+        metric = main_metric(rows_of(lowest.cells))
         if len(detectors.cells) > 1 and detectors.cells[metric].any():
-            caption = f"{label_of(lowest, metric)} against CPU time, at {lowest['snr'].iloc[0]:.3g} dB"
-            name = f"{metric}_vs_time {_distinct(view, shown)}"
-            yield _drawing(caption, detectors, y=metric, x="seconds_per_trial", name=name)
+            caption = f"{label_of(lowest.cells, metric)} against CPU time, at {snr:.3g} dB"
+            name = f"{metric}_vs_time {_distinguishing_settings(view, shown)}"
+            yield _drawing(caption, detectors, Request(y=metric, x="seconds_per_trial", name=name))
 
 
-def _antennas(cells: pd.DataFrame) -> Iterator[Drawing]:
-    """The paper's figure of AER for each M, where no other figure shows it."""
-    for view in sorted(views(cells, ["snr", "M"]), key=importance)[:1]:
-        arbp = View(view.title, view.cells[[role(cell) == "arbp" for cell in rows_of(view.cells)]].sort_values("M"))
-        if (
-            not _is_a_small_family(_along(view, "snr", 2), "snr", "M")
-            and min(arbp.cells[key].nunique() for key in ("M", "snr")) > 1
-        ):
-            yield _drawing("Activity error rate against snr, for each M", arbp, y="aer", name="aer_antennas")
+def _antenna_figure(cells: pd.DataFrame) -> Iterator[Drawing]:
+    """Yield the MSGAMP paper's figure of the AER of ARBP for each M, unless a sweep's figure already shows it."""
+    view = by_importance(views(cells, ["snr", "M"]))[0]
+    is_arbp = [algorithm_of(cell) == "arbp" for cell in rows_of(view.cells)]
+    arbp = View(view.title, view.cells[is_arbp].sort_values("M"))
+    sweeps_both = arbp.cells["M"].nunique() > 1 and arbp.cells["snr"].nunique() > 1
+    if sweeps_both and not is_small_family(on_curves(view, "snr", fewest_points=2), "snr", "M"):
+        yield _drawing("Activity error rate against snr, for each M", arbp, Request(y="aer", name="aer_antennas"))
 
 
-def _close_ups(view: View) -> Iterator[Drawing]:
-    """Figures of single cells, under the main conditions."""
-    snrs = sorted(view.cells["snr"].unique())
+def _at_snr(view: View, snr: float) -> View:
+    """Return the view's cells at one SNR, as far as they have per-trial tables."""
+    return View(view.title, with_tables(view.cells[view.cells["snr"] == snr]))
 
-    def at(snr: float, source: View = view) -> View:
-        return View(source.title, with_tables(source.cells[source.cells["snr"] == snr])[0])
 
-    detectors, metric = at(snrs[0], _detectors(view)), main_metric(rows_of(view.cells)[0])
-    if metric == "missed_frames":
+def _trace_figures(view: View) -> Iterator[Drawing]:
+    """Yield the figures in which each cell is a whole curve: the ROC, and the convergence of the NMSE."""
+    if main_metric(rows_of(view.cells)) == "missed_frames":
         return
-    yield _drawing(f"Missed against false-alarm rate at {show(snrs[0])} dB", detectors, kind="roc")
-    if view.cells["iterations"].notna().any():
-        for snr in _PAPERS_SNRS if set(_PAPERS_SNRS) <= set(snrs) else sorted({snrs[0], snrs[-1]}):
-            name = f"convergence_{show(snr)}dB"
-            yield _drawing(f"NMSE against iteration at {show(snr)} dB", at(snr), kind="convergence", name=name)
-        caption = f"NMSE against flops at {show(snrs[-1])} dB"
-        yield _drawing(caption, at(snrs[-1]), kind="convergence", x="flops", name="flops")
-
-
-def chosen_figures(cells: pd.DataFrame, points: Sequence[Path]) -> Iterator[Drawing]:
-    """A figure for which no cell has data is left out when it is drawn."""
-    keys = [key for key in swept_keys(cells) if key != "seed"]
-    numeric = [key for key in keys if pd.to_numeric(cells[key], errors="coerce").nunique() > 1]
-    axes = sorted(numeric, key=lambda key: key != "snr")[:_MOST_KEYS]
-
-    def along(key: str, fewest: int) -> list[View]:
-        return _sweep_views(cells, key, [other for other in keys if other != key][:_MOST_KEYS], fewest)
-
-    # Two values make a poor curve. They get a figure only if nothing takes more, or if they are those of the SNR.
-    sweeps = {key: found for key in axes if (found := along(key, 2 if key == "snr" else 3))}
-    sweeps = sweeps or {key: along(key, 2) for key in (numeric or keys)[:1]}
-    for key, shown in sweeps.items():
-        yield from _sweeps(shown, key, points)
-    yield from _antennas(cells)
-    drawn = {run for shown in sweeps.values() for view in shown for run in view.cells["run_id"]}
-    main, *others = sorted(views(cells, ["snr"]), key=importance)
-    undrawn = [view for view in others if view.cells["snr"].nunique() == 1 and not drawn >= set(view.cells["run_id"])]
-    yield from _against_time([main, *undrawn[: 2 * _MOST_VIEWS]])
-    yield from _close_ups(main)
+    snrs = sorted(view.cells["snr"].unique())
+    lowest = snrs[0]
+    highest = snrs[-1]
+    caption = f"Missed against false-alarm rate at {show(lowest)} dB"
+    yield _drawing(caption, _at_snr(without_oracles(view), lowest), Request(kind="roc"))
+    if view.cells["iterations"].isna().all():
+        return
+    convergence_snrs = _PAPER_SNRS if set(snrs).issuperset(_PAPER_SNRS) else sorted({lowest, highest})
+    for snr in convergence_snrs:
+        request = Request(kind="convergence", name=f"convergence_{show(snr)}dB")
+        yield _drawing(f"NMSE against iteration at {show(snr)} dB", _at_snr(view, snr), request)
+    request = Request(kind="convergence", x="flops", name="flops")
+    yield _drawing(f"NMSE against flops at {show(highest)} dB", _at_snr(view, highest), request)

@@ -1,34 +1,56 @@
-"""Which sections and tables a report holds, given the cells that there are."""
+"""Decide which sections and tables a report on some cells has."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
-from analysis._data.grouping import View, is_oracle, rows_of, usable, views
+from analysis._data.cells import Cell, is_oracle, rows_of, stored_interval, usable
+from analysis._data.genie import genie_name
 from analysis._data.published import agreement
+from analysis._data.views import View, views
 from analysis._figures.requests import Request
 from analysis._judging import claims
-from analysis._judging.complexity import HOW_FLOPS_ARE_COUNTED, HOW_THE_ENGINE_COUNTS, complexity, formulas
+from analysis._judging.complexity import HOW_FLOPS_ARE_COUNTED, HOW_THE_ENGINE_COUNTS, NEAR_DB, complexity, formulas
 from analysis._judging.winners import main_metric, winners
 from analysis._report import readable
-from analysis._report.choosing import Drawing, chosen_figures, importance
+from analysis._report.choosing import Drawing, chosen_figures
+from analysis._report.readable import CostColumn
+from analysis._report.sweeps import by_importance
 
-# Each comparison fetches two cells' tables, so a very wide campaign is judged on its main conditions.
-_MOST_JUDGED, _MOST_VIEWS, _MOST_OPEN_ROWS = 300, 5, 30
+# Each comparison downloads the tables of two cells, so a campaign with more cells is judged on its main view only.
+_MOST_JUDGED_CELLS = 300
+# The table of verdicts has a column for each set of conditions, and no more than these fit the page.
+_MOST_VERDICT_COLUMNS = 5
+# A longer table is folded until the reader opens it.
+_MOST_OPEN_ROWS = 30
+# A cell needs more trials if its interval is wider than this in dB or, for a rate, spans more than this factor.
 _WIDEST_DB = 1.0
+_WIDEST_FACTOR = 2
 _ABOUT_FIGURES = (
     "Bars are 95 % intervals, often smaller than the markers. A marker in the row “none” had no error at all. "
     "Of a wide sweep only a few conditions are shown; python -m analysis.plot draws any other."
+)
+_MEASURED_COSTS = (
+    CostColumn("iterations", "iterations_mean", 1, ".1f"),
+    CostColumn("node updates", "node_updates", 1, ".0f"),
+    CostColumn("Mflop", "flops", 1e-6, ".1f"),
+    CostColumn("CPU ms", "seconds_per_trial", 1e3, ".2f"),
+)
+_COSTS_TO_GENIE = (
+    CostColumn("iterations", "iterations_to_bound", 1, ".0f"),
+    CostColumn("node updates", "node_updates_to_bound", 1, ".0f"),
+    CostColumn("Mflop", "flops_to_bound", 1e-6, ".1f"),
 )
 
 
 @dataclass(frozen=True)
 class Table:
+    """A table of a report. `name` is that of its files, `shown` is its text, and `data` holds the numbers behind it."""
+
     name: str
     caption: str
     shown: pd.DataFrame
@@ -38,119 +60,163 @@ class Table:
 
 @dataclass(frozen=True)
 class Section:
+    """A section of a report. The page leaves it out if it has neither figures nor tables."""
+
     title: str
     text: str
-    items: list[Drawing | Table]
-
-
-def _table(name: str, caption: str, shown: pd.DataFrame, data: pd.DataFrame) -> list[Drawing | Table]:
-    return [Table(name, caption, shown, data, len(data) > _MOST_OPEN_ROWS)] if len(data) else []
-
-
-def _wanting(cells: pd.DataFrame) -> pd.DataFrame:
-    """The cells that need more trials or more iterations, and why."""
-    rows = []
-    for cell in rows_of(cells):
-        name = main_metric(cell)
-        value, low, high = (cell[name + end] for end in ("", "_low", "_high"))
-        if cell["warning"]:
-            rows.append((cell["name"], "iterations", cell["warning"]))
-        if is_oracle(cell) or value is None:
-            continue
-        if high is None or (high - low > _WIDEST_DB if name.endswith("_db") else high > 2 * low):
-            known = "has no interval" if high is None else f"lies between {low:.3g} and {high:.3g}"
-            rows.append((cell["name"], "trials", f"after {cell['trials']:,} trials, {name} {known}"))
-    return pd.DataFrame(rows, columns=["cell", "needs more", "because"])
-
-
-def _opening(cells: pd.DataFrame, judged: pd.DataFrame) -> Section:
-    best, wanting = winners(judged), _wanting(cells)
-    items = _table("best", "The best algorithm under each condition", readable.best(best), best)
-    items += _table("wanting", "Cells that need more trials or iterations", wanting, wanting)
-    leads = best["best"][best["clear"].astype(bool)].value_counts()
-    sentences = [f"{name} is clearly the best in {count} of {len(best)} conditions." for name, count in leads.items()]
-    if len(best) > leads.sum():
-        close = len(best) - leads.sum()
-        sentences.append(f"In {close} of {len(best)} conditions, the trials do not tell the best two apart.")
-    if not len(best):
-        items = _table("results", "Results", readable.results(cells), cells.drop(columns="tracking_uri")) + items
-    count = wanting["cell"].nunique()
-    sentences.append(
-        f"{count} of {len(cells)} cells need more trials or iterations."
-        if count
-        else "No cell needs more trials or iterations."
-    )
-    return Section("In short", " ".join(sentences), items)
-
-
-def _published(cells: pd.DataFrame, points: Sequence[Path]) -> Section:
-    tables = [table for file in (None, *points) if len(table := agreement(cells, file))]
-    data = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
-    items = _table("published", "Ours and theirs", readable.agreement(data), data)
-    return Section("Against published values", "Ours agrees with theirs if it is within 20 % of it.", items)
-
-
-def _cost_tables(view: View) -> Iterator[Table]:
-    data = complexity(view.cells)
-    ends = data[data["snr"].isin([data["snr"].min(), data["snr"].max()])]
-    where = f" ({view.title})" * bool(view.title) + "; in brackets, relative to HyGAMP" * (
-        "hygamp" in set(view.cells["algo"])
-    )
-    spent = partial(readable.costs, ends)
-    if len(known := formulas(view.cells)):
-        yield Table("cost_formulas", "Flops per iteration", known, known)
-    measured = {
-        "iterations": ("iterations_mean", 1, ".1f"),
-        "node updates": ("node_updates", 1, ".0f"),
-        "Mflop": ("flops", 1e-6, ".1f"),
-        "CPU ms": ("seconds_per_trial", 1e3, ".2f"),
-    }
-    yield Table("cost_measured", f"Mean cost per trial{where}", spent(measured), data)
-    if data["flops_to_bound"].notna().any():
-        needed = {
-            "iterations": ("iterations_to_bound", 1, ".0f"),
-            "node updates": ("node_updates_to_bound", 1, ".0f"),
-            "Mflop": ("flops_to_bound", 1e-6, ".1f"),
-        }
-        caption = f"Cost to come within 0.5 dB of the genie bound{where}"
-        yield Table("cost_to_bound", caption, spent(needed), data)
-
-
-def _claim_tables(cells: pd.DataFrame) -> Iterator[Table]:
-    evidence = claims.claim_evidence(claims.of_the_paper(cells))
-    judged = claims.summarise(evidence)
-    if len(judged):
-        shown = judged[judged["conditions"].isin(judged["conditions"].unique()[:_MOST_VIEWS])]
-        yield Table("claims", "Verdicts", readable.verdicts(shown), judged)
-        for number, (conditions, rows) in enumerate(shown.groupby("conditions", sort=False), 1):
-            behind = evidence[evidence["conditions"] == conditions]
-            yield Table(
-                f"claims_{number}",
-                f"The figures behind them: {conditions}",
-                readable.evidence(rows),
-                behind,
-                number > 1,
-            )
+    figures: Sequence[Drawing] = ()
+    tables: Sequence[Table] = ()
 
 
 def sections(all_cells: pd.DataFrame, own: Sequence[Request] = (), points: Sequence[Path] = ()) -> list[Section]:
-    """The report's sections, with the user's `own` figures in place of ours if there are any."""
-    cells, found = usable(all_cells), []
-    if len(cells):
-        main = min(views(cells, ["snr"]), key=importance)
-        judged = cells if len(cells) <= _MOST_JUDGED else main.cells.head(_MOST_JUDGED)
-        figures: list[Drawing | Table] = [
-            Drawing(each.described(cells), cells, replace(each, points=[*each.points, *points])) for each in own
-        ] or list(chosen_figures(cells, points))
-        engine = main.cells["iteration_unit"].notna().any() or main.cells["algo"].isin(["gamp", "hygamp"]).any()
-        found = [
-            _opening(cells, judged),
-            Section("Figures", _ABOUT_FIGURES, figures),
-            _published(cells, points),
-            Section("The paper's claims", claims.METHOD, list(_claim_tables(judged))),
-            Section(
-                "Cost", f"{HOW_FLOPS_ARE_COUNTED} {HOW_THE_ENGINE_COUNTS * bool(engine)}", list(_cost_tables(main))
-            ),
-        ]
-    data = all_cells.drop(columns="tracking_uri")
-    return [*found, Section("Cells", "", [Table("cells", "All cells", readable.results(all_cells), data, bool(found))])]
+    """Return the sections of a report. The user's `own` figures, if there are any, replace the usual ones."""
+    cells = usable(all_cells)
+    if cells.empty:
+        return [_cells_section(all_cells, folded=False)]
+    main = by_importance(views(cells, ["snr"]))[0]
+    judged = cells if len(cells) <= _MOST_JUDGED_CELLS else main.cells.head(_MOST_JUDGED_CELLS)
+    return [
+        _summary_section(cells, judged),
+        _figures_section(cells, own, points),
+        _published_section(cells, points),
+        _claims_section(judged),
+        _cost_section(main),
+        _cells_section(all_cells, folded=True),
+    ]
+
+
+def _table_if_any(name: str, caption: str, shown: pd.DataFrame, data: pd.DataFrame) -> list[Table]:
+    """Return a list with the table, or an empty list if it has no rows."""
+    if data.empty:
+        return []
+    return [Table(name, caption, shown, data, folded=len(data) > _MOST_OPEN_ROWS)]
+
+
+def _exported(cells: pd.DataFrame) -> pd.DataFrame:
+    """Return the cells without the address of the store, which does not belong in a file that may be passed on."""
+    return cells.drop(columns="tracking_uri")
+
+
+def _why_more_trials(cell: Cell) -> str:
+    """Return why the cell's main metric needs more trials, or "" if it is precise enough."""
+    metric = main_metric([cell])
+    value, low, high = stored_interval(cell, metric)
+    if is_oracle(cell) or value is None:
+        return ""
+    subject = f"after {cell['trials']:,} trials, {metric}"
+    if high is None:
+        return f"{subject} has no interval"
+    widest_high = low + _WIDEST_DB if metric.endswith("_db") else low * _WIDEST_FACTOR
+    if high > widest_high:
+        return f"{subject} lies between {low:.3g} and {high:.3g}"
+    return ""
+
+
+def _shortfalls(cells: pd.DataFrame) -> pd.DataFrame:
+    """Return the cells that need more trials or more iterations, with the reasons."""
+    rows = []
+    for cell in rows_of(cells):
+        if cell["warning"]:
+            rows.append((cell["name"], "iterations", cell["warning"]))
+        reason = _why_more_trials(cell)
+        if reason:
+            rows.append((cell["name"], "trials", reason))
+    return pd.DataFrame(rows, columns=["cell", "needs more", "because"])
+
+
+def _sentences_on_winners(best: pd.DataFrame) -> list[str]:
+    """Return sentences that summarise the result of `winners`."""
+    clear_winners = best["best"][best["clear"].astype(bool)]
+    sentences = []
+    for name, count in clear_winners.value_counts().items():
+        sentences.append(f"{name} is clearly the best in {count} of {len(best)} conditions.")
+    unclear = len(best) - len(clear_winners)
+    if unclear:
+        sentences.append(f"In {unclear} of {len(best)} conditions, the trials do not tell the best two apart.")
+    return sentences
+
+
+def _summary_section(cells: pd.DataFrame, judged: pd.DataFrame) -> Section:
+    """Return the opening section: the best algorithms or, if none compete, the results; and what needs more work."""
+    best = winners(judged)
+    if len(best):
+        tables = _table_if_any("best", "The best algorithm under each condition", readable.best(best), best)
+    else:
+        tables = _table_if_any("results", "Results", readable.results(cells), _exported(cells))
+    sentences = _sentences_on_winners(best)
+
+    shortfalls = _shortfalls(cells)
+    tables += _table_if_any("wanting", "Cells that need more trials or iterations", shortfalls, shortfalls)
+    if len(shortfalls):
+        sentences.append(f"{shortfalls['cell'].nunique()} of {len(cells)} cells need more trials or iterations.")
+    else:
+        sentences.append("No cell needs more trials or iterations.")
+    return Section("In short", " ".join(sentences), tables=tables)
+
+
+def _figures_section(cells: pd.DataFrame, own: Sequence[Request], points: Sequence[Path]) -> Section:
+    """Return the section with the user's `own` figures or, if there are none, with the usual ones."""
+    figures = []
+    for request in own:
+        with_points = replace(request, points=[*request.points, *points])
+        figures.append(Drawing(request.caption_for(cells), cells, with_points))
+    if not own:
+        figures = list(chosen_figures(cells, points))
+    return Section("Figures", _ABOUT_FIGURES, figures=figures)
+
+
+def _published_section(cells: pd.DataFrame, points: Sequence[Path]) -> Section:
+    """Return the section that compares the cells with the published values, and with the user's `points`."""
+    comparisons = [agreement(cells, file) for file in (None, *points)]
+    matched = [comparison for comparison in comparisons if len(comparison)]
+    data = pd.concat(matched, ignore_index=True) if matched else pd.DataFrame()
+    tables = _table_if_any("published", "Ours and theirs", readable.agreement(data), data)
+    return Section("Against published values", "Ours agrees with theirs if it is within 20 % of it.", tables=tables)
+
+
+def _claims_section(cells: pd.DataFrame) -> Section:
+    """Return the section with the verdicts on the claims of the MSGAMP paper, and the evidence for them."""
+    evidence = claims.claim_evidence(claims.with_paper_model(cells))
+    judged = claims.summarise(evidence)
+    tables = []
+    if len(judged):
+        shown_conditions = judged["conditions"].unique()[:_MOST_VERDICT_COLUMNS]
+        shown = judged[judged["conditions"].isin(shown_conditions)]
+        tables.append(Table("claims", "Verdicts", readable.verdicts(shown), judged))
+        for number, (conditions, rows) in enumerate(shown.groupby("conditions", sort=False), start=1):
+            caption = f"The figures behind them: {conditions}"
+            data = evidence[evidence["conditions"] == conditions]
+            tables.append(Table(f"claims_{number}", caption, readable.evidence(rows), data, folded=number > 1))
+    return Section("The paper's claims", claims.METHOD, tables=tables)
+
+
+def _cost_section(view: View) -> Section:
+    """Return the section on the costs of the view's algorithms. Its tables show the lowest and the highest SNR."""
+    cells = view.cells
+    tables = []
+    known_formulas = formulas(cells)
+    if len(known_formulas):
+        tables.append(Table("cost_formulas", "Flops per iteration", known_formulas, known_formulas))
+
+    data = complexity(cells)
+    extremes = data[data["snr"].isin([data["snr"].min(), data["snr"].max()])]
+    remarks = f" ({view.title})" if view.title else ""
+    if "hygamp" in set(cells["algo"]):
+        remarks += "; in brackets, relative to HyGAMP"
+    caption = f"Mean cost per trial{remarks}"
+    tables.append(Table("cost_measured", caption, readable.costs(extremes, _MEASURED_COSTS), data))
+    if data["flops_to_bound"].notna().any():
+        caption = f"Cost to come within {NEAR_DB} dB of the {genie_name(rows_of(cells))}{remarks}"
+        tables.append(Table("cost_to_bound", caption, readable.costs(extremes, _COSTS_TO_GENIE), data))
+
+    text = HOW_FLOPS_ARE_COUNTED
+    uses_message_passing = cells["iteration_unit"].notna().any() or cells["algo"].isin(["gamp", "hygamp"]).any()
+    if uses_message_passing:
+        text += f" {HOW_THE_ENGINE_COUNTS}"
+    return Section("Cost", text, tables=tables)
+
+
+def _cells_section(all_cells: pd.DataFrame, *, folded: bool) -> Section:
+    """Return the section that lists every cell, including the failed ones."""
+    table = Table("cells", "All cells", readable.results(all_cells), _exported(all_cells), folded)
+    return Section("Cells", "", tables=[table])

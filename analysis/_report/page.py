@@ -1,4 +1,4 @@
-"""The report: one page, with its figures and tables beside it as files."""
+"""Write a report as one HTML page with its figures and tables beside it as files, and log it to MLflow."""
 
 from __future__ import annotations
 
@@ -8,26 +8,49 @@ import tempfile
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 import pandas as pd
 
-from analysis._data.gather import with_tables
-from analysis._data.grouping import model, rows_of, usable, words
+from analysis._data.cells import Cell, conditions_of, format_settings, rows_of, usable
+from analysis._data.trial_tables import check_tables
 from analysis._figures.drawing import NothingToDrawError
 from analysis._figures.requests import read_requests
 from analysis._figures.saving import ENDINGS, save_figure
 from analysis._report.choosing import Drawing
-from analysis._report.contents import Section, sections
+from analysis._report.contents import Section, Table, sections
 from analysis._tables import numeric_columns, save_table
+from analysis._text import counted
 from campaigns import ConfigError, tracking
 from campaigns.results import departures
 from campaigns.tracking import REPORTS, talking_to
 
-# Lists the report's own files, so that the next one replaces those and none of the user's.
+_PAGE = "index.html"
+# This file lists the report's own files, so that the next report replaces those and none of the user's.
 _MANIFEST = ".files"
-_MOST_WARNINGS = 5
+# The headline names these conditions even when they are at their defaults.
+_HEADLINE_KEYS = ("N", "L", "T", "M", "rho", "snr", "traffic")
+_MOST_CELLS_IN_A_WARNING = 5
+# Checking a per-trial table means downloading it, so the warnings check only this many.
+_CHECKED_TABLES = 3
+
+
+class _SavedFigure(NamedTuple):
+    """A figure as the page's template needs it. `png` is its image in Base64."""
+
+    name: str
+    caption: str
+    png: str
+
+
+class _SavedSection(NamedTuple):
+    """A section as the page's template needs it. Each table comes with the result of `numeric_columns`."""
+
+    title: str
+    text: str
+    figures: list[_SavedFigure]
+    tables: list[tuple[Table, list[bool]]]
 
 
 def write_report(
@@ -36,8 +59,8 @@ def write_report(
     """Write one page on the cells, with its figures and tables beside it as files, and return the page's path.
 
     Args:
-        cells: From `gather`.
-        folder: Where to. An earlier report's files are replaced, and no others.
+        cells: The result of `gather`.
+        folder: The folder to write to. The files of an earlier report are replaced, and all others are kept.
         figures: A YAML file with your own choice of figures.
         points: CSV files with values to compare with, as for `agreement`.
 
@@ -45,101 +68,155 @@ def write_report(
     >>> write_report(gather("demo").head(1), "report").as_posix()
     'report/index.html'
     """
-    own = read_requests(Path(figures)) if figures else []
-    contents = sections(cells, own, [Path(each) for each in points])
-    folder, names = Path(folder), list(cells["campaign"].unique())
+    own_figures = read_requests(Path(figures)) if figures else []
+    contents = sections(cells, own_figures, [Path(file) for file in points])
+    folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as name:
-        draft = Path(name)
-        rendered = [part for section in contents if (part := _render(section, draft, strict=bool(own)))]
-        template = Path(__file__).with_name("report.html.j2").read_text("utf-8")
-        page = (
-            jinja2.Environment(autoescape=True)
-            .from_string(template)
-            .render(
-                title=" + ".join(names),
-                headline=_headline(cells),
-                warnings=_warnings(cells),
-                sections=rendered,
-                endings=ENDINGS,
-                cites_msgamp=cells["label"].str.startswith("MSGAMP").any(),
-                commands=[*cells["command"].unique(), shlex.join(["python", "-m", "analysis.report", *names])],
-                versions=cells["versions"].unique(),
-            )
-        )
-        (draft / "index.html").write_text(page, encoding="utf-8")
-        new = sorted(path.name for path in draft.iterdir())
-        for stale in set(report_files(folder)) - {folder / each for each in new}:
-            stale.unlink()
-        for each in new:
-            (draft / each).replace(folder / each)
-        (folder / _MANIFEST).write_text("\n".join(new), encoding="utf-8")
-    return folder / "index.html"
+    # The files are first written to a draft folder, so that an error leaves the earlier report complete.
+    with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as draft_name:
+        draft = Path(draft_name)
+        saved = [_save_section(section, draft, strict=bool(own_figures)) for section in contents]
+        with_content = [section for section in saved if section.figures or section.tables]
+        (draft / _PAGE).write_text(_html(cells, with_content), encoding="utf-8")
+        _replace_report(folder, draft)
+    return folder / _PAGE
 
 
 def report_files(folder: Path) -> list[Path]:
-    """The files that the last report put in `folder`."""
-    listed = (folder / _MANIFEST).read_text("utf-8").splitlines() if (folder / _MANIFEST).exists() else []
+    """Return the files that the last report put in `folder`."""
+    manifest = folder / _MANIFEST
+    if not manifest.exists():
+        return []
+    listed = manifest.read_text("utf-8").splitlines()
     return [path for path in sorted(folder.iterdir()) if path.name in listed]
 
 
-def _render(section: Section, folder: Path, *, strict: bool) -> dict[str, Any] | None:
-    """Write the section's files. A figure with nothing in it is left out, or if `strict` an error."""
-    figures, tables = [], []
-    for item in section.items:
-        if isinstance(item, Drawing):
-            name = item.request.stem()
-            if strict and (folder / f"{name}.csv").exists():
-                raise ConfigError(f"two items of the report are called {name}: give the figure another name")
-            try:
-                save_figure(partial(item.request.draw, item.cells), folder / name)
-            except NothingToDrawError as error:
-                if strict:
-                    raise ConfigError(f"the figure {name}: {error}") from None
-                continue
-            png = base64.b64encode((folder / f"{name}.png").read_bytes()).decode()
-            figures.append({"name": name, "caption": item.caption, "png": png})
-        else:
-            save_table(item.shown, item.data, folder / item.name)
-            tables.append((item, numeric_columns(item.shown)))
-    return (
-        {"title": section.title, "text": section.text, "figures": figures, "tables": tables}
-        if figures or tables
-        else None
+def _replace_report(folder: Path, draft: Path) -> None:
+    """Move the files of `draft` into `folder`, and delete those of the earlier report that are no longer needed."""
+    names = sorted(path.name for path in draft.iterdir())
+    for path in report_files(folder):
+        if path.name not in names:
+            path.unlink()
+    for name in names:
+        (draft / name).replace(folder / name)
+    (folder / _MANIFEST).write_text("\n".join(names), encoding="utf-8")
+
+
+def _save_section(section: Section, folder: Path, *, strict: bool) -> _SavedSection:
+    """Write the files of the section's figures and tables.
+
+    A figure without data is left out. With `strict`, which is for the user's own figures, it is an error instead.
+    """
+    figures = []
+    for drawing in section.figures:
+        name = drawing.request.stem()
+        if strict and (folder / f"{name}.csv").exists():
+            raise ConfigError(f"two items of the report are called {name}: give the figure another name")
+        try:
+            figures.append(_save_drawing(drawing, folder / name))
+        except NothingToDrawError as error:
+            if strict:
+                raise ConfigError(f"the figure {name}: {error}") from None
+    tables = []
+    for table in section.tables:
+        save_table(table.shown, table.data, folder / table.name)
+        tables.append((table, numeric_columns(table.shown)))
+    return _SavedSection(section.title, section.text, figures, tables)
+
+
+def _save_drawing(drawing: Drawing, stem: Path) -> _SavedFigure:
+    """Write the files of a figure, and return what the page shows of it."""
+    save_figure(partial(drawing.request.draw, drawing.cells), stem)
+    image = Path(f"{stem}.png").read_bytes()
+    return _SavedFigure(stem.name, drawing.caption, base64.b64encode(image).decode())
+
+
+def _html(cells: pd.DataFrame, saved: Sequence[_SavedSection]) -> str:
+    """Return the text of the page."""
+    source = Path(__file__).with_name("report.html.j2").read_text("utf-8")
+    template = jinja2.Environment(autoescape=True).from_string(source)
+    campaigns = list(cells["campaign"].unique())
+    report_command = shlex.join(["python", "-m", "analysis.report", *campaigns])
+    return template.render(
+        title=" + ".join(campaigns),
+        headline=_headline(cells),
+        warnings=_warnings(cells),
+        sections=saved,
+        endings=ENDINGS,
+        cites_msgamp=cells["label"].str.startswith("MSGAMP").any(),
+        commands=[*cells["command"].unique(), report_command],
+        versions=cells["versions"].unique(),
     )
 
 
+def _headline_conditions(cell: Cell) -> dict[str, Any]:
+    """Return the cell's conditions with the `rho` that was in effect, unless a fixed K replaces it."""
+    conditions = conditions_of(cell)
+    if cell["K"] is None:
+        conditions["rho"] = cell["rho"]
+    return conditions
+
+
 def _headline(cells: pd.DataFrame) -> str:
-    models = [model(cell) | {"rho": cell["rho"]} if cell["K"] is None else model(cell) for cell in rows_of(cells)]
-    telling = {"N", "L", "T", "M", "rho", "snr", "traffic", *departures(models[0])}
-    shared = {k: v for k, v in models[0].items() if k in telling and all(other[k] == v for other in models)}
-    size = f"{len(cells)} cell{'s' * (len(cells) > 1)}, {cells['trials'].sum():,} trials."
-    return f"{size} In all of them: {words(shared)}." if words(shared) else size
+    """Return the size of the campaign, and the main conditions that all its cells share."""
+    first, *others = [_headline_conditions(cell) for cell in rows_of(cells)]
+    named_keys = {*_HEADLINE_KEYS, *departures(first)}
+    shared = {}
+    for key, value in first.items():
+        if key in named_keys and all(other[key] == value for other in others):
+            shared[key] = value
+    headline = f"{counted(len(cells), 'cell')}, {cells['trials'].sum():,} trials."
+    settings = format_settings(shared)
+    if settings:
+        headline += f" In all of them: {settings}."
+    return headline
+
+
+def _last_line(text: str) -> str:
+    lines = text.strip().splitlines()
+    return lines[-1] if lines else ""
 
 
 def _warnings(cells: pd.DataFrame) -> list[str]:
-    rows = rows_of(cells)
-    failed = [f"{c['name']} ({(c['error'].strip().splitlines() or [''])[-1]})" for c in rows if c["status"] == "failed"]
-    unfinished = [f"{c['name']} ({c['status']})" for c in rows if c["status"] not in ("finished", "failed")]
+    """Return a warning for each kind of problem that some cells have."""
+    failed = []
+    unfinished = []
+    diverged = []
+    mixed_code = []
+    for cell in rows_of(cells):
+        if cell["status"] == "failed":
+            failed.append(f"{cell['name']} ({_last_line(cell['error'])})")
+        elif cell["status"] != "finished":
+            unfinished.append(f"{cell['name']} ({cell['status']})")
+        if cell["diverged"]:
+            diverged.append(f"{cell['name']} ({cell['diverged']})")
+        if "," in cell["code"]:
+            mixed_code.append(cell["name"])
     finished = usable(cells[cells["status"] == "finished"])
-    kinds = {
+    without_tables = check_tables(finished.head(_CHECKED_TABLES)).reasons
+
+    problems = {
         "failed, and are left out of figures and claims": failed,
         "are unfinished: their numbers will change, and they are left out of paired results": unfinished,
-        "have diverged trials, which are included": [f"{c['name']} ({c['diverged']})" for c in rows if c["diverged"]],
-        "hold trials from more than one version of the code": [c["name"] for c in rows if "," in c["code"]],
-        "may lack their per-trial tables, and with them traces and paired results": with_tables(finished.head(3))[1],
+        "have diverged trials, which are included": diverged,
+        "hold trials from more than one version of the code": mixed_code,
+        "may lack their per-trial tables, and with them traces and paired results": without_tables,
     }
-    return [
-        f"{len(found)} of {len(rows)} cells {kind}: "
-        + "; ".join(found[:_MOST_WARNINGS])
-        + " …" * (len(found) > _MOST_WARNINGS)
-        for kind, found in kinds.items()
-        if found
-    ]
+    warnings = []
+    for problem, affected in problems.items():
+        if affected:
+            examples = "; ".join(affected[:_MOST_CELLS_IN_A_WARNING])
+            if len(affected) > _MOST_CELLS_IN_A_WARNING:
+                examples += " …"
+            warnings.append(f"{len(affected)} of {len(cells)} cells {problem}: {examples}")
+    return warnings
 
 
 def log_report(folder: Path, name: str, uri: str) -> None:
-    """Keep the report in MLflow, apart from the campaign's experiment, whose runs are its cells."""
+    """Log the report in `folder` to MLflow as the run `name`, which replaces any earlier run of that name.
+
+    Reports have an experiment of their own, because every run in a campaign's experiment is a cell.
+    """
     with talking_to(uri):
         client = tracking.open_client(uri, create=True)
         experiment_id = tracking.open_experiment(client, uri, REPORTS)

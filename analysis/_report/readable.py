@@ -1,131 +1,181 @@
-"""DataFrames of numbers as tables of text, rounded for reading."""
+"""Turn DataFrames of numbers into tables of text, rounded for reading. A missing value is shown as a dash."""
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from analysis._data.gather import metrics_of
-from analysis._data.grouping import Cell, rows_of
+from analysis._data.cells import Cell, metrics_of, rows_of, stored_interval
 from analysis._judging.claims import CLAIMS, VERDICTS
 from campaigns.results import show, without
 from msgamp.metrics import METRICS, Metric
 
+_MISSING = "–"
+# The table of results has those of these metrics that any cell has, and then the users' own.
+_RESULT_METRICS = ("nmse_db", "missed", "false_alarm", "missed_top_k", "equal_error", "missed_frames", "false_frames")
+# The parts of this claim name the algorithms that ARBP is compared against. Those of the others name their subjects.
+_CLAIM_WITH_RIVALS = 2
 
-def _number(value: float | None, form: str) -> str:
+
+class CostColumn(NamedTuple):
+    """How to show the column `name` of `complexity`: under which heading, times which factor, and in which format."""
+
+    heading: str
+    name: str
+    scale: float
+    format_spec: str
+
+
+def _number(value: float | None, format_spec: str) -> str:
+    """Return a number as text with a typographic minus sign. An infinite cost means that a target is never reached."""
     if value is None or math.isnan(value):
-        return "–"
-    return "never" if math.isinf(value) else format(value, form).replace("-", "−")
+        return _MISSING
+    if math.isinf(value):
+        return "never"
+    return format(value, format_spec).replace("-", "−")
 
 
-def with_interval(value: float, low: float, high: float) -> str:
-    """
+def _limits(low: float | None, high: float | None, format_spec: str) -> str:
+    return f"({_number(low, format_spec)} to {_number(high, format_spec)})"
+
+
+def with_interval(value: float | None, low: float | None, high: float | None) -> str:
+    """Return a paired difference and its limits as text.
+
     >>> with_interval(-0.01234, -0.02, 0.0041)
     '−0.0123 (−0.02 to +0.0041)'
     >>> with_interval(1e-5, math.nan, math.nan)
     '+1e−05 (no interval: too few trials differ)'
     """
-    if math.isnan(low):
+    if low is None or math.isnan(low):
         return f"{_number(value, '+.3g')} (no interval: too few trials differ)"
-    return f"{_number(value, '+.3g')} ({_number(low, '+.3g')} to {_number(high, '+.3g')})"
+    return f"{_number(value, '+.3g')} {_limits(low, high, '+.3g')}"
 
 
-def costs(table: pd.DataFrame, columns: dict[str, tuple[str, float, str]]) -> pd.DataFrame:
-    """Rows of `complexity`. `columns` maps a heading to (column, scale, format); ratios to HyGAMP go in brackets."""
+def _cost(row: dict[str, Any], column: CostColumn) -> str:
+    """Return a cost as text, with its ratio to the cost of HyGAMP in brackets if that is known."""
+    value = row[column.name]
+    if value is None:
+        return _MISSING
+    text = _number(value * column.scale, column.format_spec)
+    ratio = row[f"{column.name}_relative"]
+    if ratio is not None and math.isfinite(ratio):
+        text += f" ({ratio:.2f})"
+    return text
 
-    def text(row: Cell, name: str, scale: float, form: str) -> str:
-        value, ratio = row[name], row[f"{name}_relative"]
-        known = ratio is not None and math.isfinite(ratio)
-        if value is None:
-            return "–"
-        return _number(value * scale, form) + (f" ({ratio:.2f})" if known else "")
 
-    return pd.DataFrame(
-        {"SNR (dB)": show(row["snr"]).replace("-", "−"), "algorithm": row["algorithm"]}
-        | {heading: text(row, *how) for heading, how in columns.items()}
-        for row in rows_of(table)
-    )
+def costs(table: pd.DataFrame, columns: Sequence[CostColumn]) -> pd.DataFrame:
+    """Return some columns of the result of `complexity` as text."""
+    rows = []
+    for row in rows_of(table):
+        shown = {"SNR (dB)": show(row["snr"]).replace("-", "−"), "algorithm": row["algorithm"]}
+        for column in columns:
+            shown[column.heading] = _cost(row, column)
+        rows.append(shown)
+    return pd.DataFrame(rows)
+
+
+def _verdict(claim: int, parts: pd.DataFrame) -> str:
+    """Return the verdict on a claim. If its parts have different verdicts, or some are missing, they are named."""
+    is_complete = len(parts) == len(CLAIMS[claim].parts)
+    if is_complete and parts["verdict"].nunique() == 1:
+        return parts["overall"].iloc[0]
+    preposition = "against" if claim == _CLAIM_WITH_RIVALS else "for"
+    phrases = []
+    for verdict in reversed(VERDICTS):
+        names = ", ".join(parts["part"][parts["verdict"] == verdict])
+        if names:
+            phrases.append(f"{verdict} {preposition} {names}")
+    return "; ".join(phrases)
 
 
 def verdicts(judged: pd.DataFrame) -> pd.DataFrame:
-    """Claims down, conditions across. Where a claim's parts differ, or some are missing, they are named."""
-    table: dict[Any, dict[str, str]] = {}
+    """Return the result of `claims` with a row for each claim, and a column for each set of conditions."""
+    rows: dict[int, dict[str, str]] = {}
     for (claim, conditions), parts in judged.groupby(["claim", "conditions"], sort=False):
-        named = {verdict: ", ".join(parts["part"][parts["verdict"] == verdict]) for verdict in VERDICTS[::-1]}
-        whole = parts["verdict"].nunique() == 1 and len(parts) == len(CLAIMS[claim][1])
-        word = "against" if claim == 2 else "for"
-        text = "; ".join(f"{verdict} {word} {names}" for verdict, names in named.items() if names)
-        table.setdefault(claim, {"claim": f"{claim}. {CLAIMS[claim][0]}"})[conditions] = (
-            parts["overall"].iloc[0] if whole else text
-        )
-    return pd.DataFrame([table[claim] for claim in sorted(table)]).fillna("–")
+        row = rows.setdefault(claim, {"claim": f"{claim}. {CLAIMS[claim].statement}"})
+        row[conditions] = _verdict(claim, parts)
+    return pd.DataFrame([rows[claim] for claim in sorted(rows)]).fillna(_MISSING)
 
 
 def evidence(judged: pd.DataFrame) -> pd.DataFrame:
+    """Return the comparison behind each verdict in the result of `claims`."""
     return pd.DataFrame(
         {
             "claim": str(row["claim"]),
             "verdict": row["verdict"],
             "least favourable comparison": row["quantity"],
-            "difference (interval)": with_interval(
-                *(math.nan if row[end] is None else row[end] for end in ("value", "low", "high"))
-            ),
+            "difference (interval)": with_interval(row["value"], row["low"], row["high"]),
         }
         for row in rows_of(judged)
     )
 
 
-def _estimate(cell: Cell, metric: Metric) -> str:
-    """A value with its interval; a rate without any error, as its upper limit."""
-    value, low, high = (cell.get(metric.name + end) for end in ("", "_low", "_high"))
+def _result(cell: Cell, metric: Metric) -> str:
+    """Return the cell's value of a metric with its limits. A rate without any error is shown as its upper limit."""
+    value, low, high = stored_interval(cell, metric.name)
+    if metric.kind == "decibels":
+        format_spec = ".2f"
+    elif metric.counts_errors:
+        format_spec = ".1e"
+    else:
+        format_spec = ".3g"
     if metric.counts_errors and value == 0:
-        return "< " + _number(high, ".1e")
-    form = ".2f" if metric.kind == "decibels" else ".1e" if metric.counts_errors else ".3g"
-    limits = "" if high is None or low is None else f" ({_number(low, form)} to {_number(high, form)})"
-    return _number(value, form) + limits
+        return f"< {_number(high, format_spec)}"
+    if low is None or high is None:
+        return _number(value, format_spec)
+    return f"{_number(value, format_spec)} {_limits(low, high, format_spec)}"
 
 
 def results(cells: pd.DataFrame) -> pd.DataFrame:
-    metrics, several = metrics_of(cells), cells["campaign"].nunique() > 1
-    names = ["nmse_db", "missed", "false_alarm", "missed_top_k", "equal_error", "missed_frames", "false_frames"]
-    names = [name for name in (*names, *(n for n in metrics if n not in METRICS)) if cells[name].notna().any()]
-    return pd.DataFrame(
-        {"cell": f"{cell['campaign']}: {cell['name']}" if several else cell["name"], "trials": str(cell["trials"])}
-        | {name: _estimate(cell, metrics[name]) for name in names}
-        | {"diverged": str(cell["diverged"]), "status": cell["status"]}
-        for cell in rows_of(cells)
-    )
+    """Return the main results and the status of each cell."""
+    metrics = metrics_of(cells)
+    users_metrics = [name for name in metrics if name not in METRICS]
+    names = [name for name in (*_RESULT_METRICS, *users_metrics) if cells[name].notna().any()]
+    has_several_campaigns = cells["campaign"].nunique() > 1
+    rows = []
+    for cell in rows_of(cells):
+        title = f"{cell['campaign']}: {cell['name']}" if has_several_campaigns else cell["name"]
+        row = {"cell": title, "trials": str(cell["trials"])}
+        for name in names:
+            row[name] = _result(cell, metrics[name])
+        row["diverged"] = str(cell["diverged"])
+        row["status"] = cell["status"]
+        rows.append(row)
+    return pd.DataFrame(rows)
 
 
 def best(winners: pd.DataFrame) -> pd.DataFrame:
+    """Return the result of `winners` as text."""
     return pd.DataFrame(
         {
             "conditions": row["conditions"],
-            "best": row["best"] + " (not clearly)" * (not row["clear"]),
+            "best": row["best"] if row["clear"] else f"{row['best']} (not clearly)",
             "by": f"{row['metric']} = {_number(row['value'], '.3g')}",
             "second": row["second"],
             "best − second (95 %)": with_interval(row["difference"], row["low"], row["high"]),
             "CPU time, best / second": _number(row["cpu_ratio"], ".2f"),
         }
-        for row in winners.to_dict("records")
+        for row in rows_of(winners)
     )
 
 
 def agreement(compared: pd.DataFrame) -> pd.DataFrame:
-    """Each cell is named by what sets it apart from the others of its source."""
+    """Return the result of `agreement` as text. A name omits the settings that all cells of its source share."""
     rows = []
     for row in rows_of(compared):
-        siblings = compared["name"][compared["source"] == row["source"]]
-        shared = set.intersection(*(set(name.split()[1:]) for name in siblings))
-        limits = f"{_number(row['low'], '.3g')} to {_number(row['high'], '.3g')}"
+        names = compared["name"][compared["source"] == row["source"]]
+        settings = [set(name.split()[1:]) for name in names]  # the first word is the algorithm
+        shared = set.intersection(*settings)
         rows.append(
             {
                 "source": row["source"],
                 "cell": without(list(shared), row["name"]),
                 "metric": row["metric"],
-                "ours (95 %)": f"{_number(row['ours'], '.3g')} ({limits})",
+                "ours (95 %)": f"{_number(row['ours'], '.3g')} {_limits(row['low'], row['high'], '.3g')}",
                 "theirs": _number(row["theirs"], ".3g"),
                 "verdict": row["verdict"],
             }

@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 
 import analysis
 from analysis import compare, plot, report
-from analysis._data.grouping import select, views
+from analysis._data.cells import select
+from analysis._data.views import views
 from campaigns import CampaignError, ConfigError, tracking
 from tests.support import (
     PLUG_INS,

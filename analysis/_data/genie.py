@@ -1,0 +1,33 @@
+"""Decide what to call the algorithm `genie`.
+
+It is the linear MMSE (LMMSE) estimate on the true support. Under the built-in models no estimator has a lower mean
+squared error, so it is a bound. Under a user's model, such as one with correlated antennas, an ordinary estimator
+can beat it, and it must not be called a bound.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from analysis._data.cells import Cell
+from campaigns.results import has_built_in_model
+
+_BOUND_LABEL = "Genie bound"
+_LMMSE_LABEL = "Genie-aided LMMSE"
+
+
+def is_genie_a_bound(cells: Iterable[Cell]) -> bool:
+    """Return whether `genie` is a bound under the models of all these cells."""
+    return all(has_built_in_model(cell) for cell in cells)
+
+
+def genie_name(cells: Iterable[Cell]) -> str:
+    """Return what a caption or an axis label calls `genie` under the models of these cells."""
+    return "genie bound" if is_genie_a_bound(cells) else "genie-aided LMMSE"
+
+
+def corrected_label(label: str, algo: str, cells: Iterable[Cell]) -> str:
+    """Return the stored `label` of an algorithm, unless it is the built-in one of `genie` and wrong for `cells`."""
+    if algo == "genie" and label == _BOUND_LABEL and not is_genie_a_bound(cells):
+        return _LMMSE_LABEL
+    return label
