@@ -143,17 +143,18 @@ def _table_file(cell: Any) -> Path:
 
 def _mismatch(cell: Any, path: Path) -> str:
     """Return how the table at `path` differs from what the cell's run says about it, or "" if it does not."""
-    table = pq.read_table(path, columns=["seconds", "error", "energy"])
+    stored_trials = pq.read_metadata(path).num_rows
     expected_trials = cell.get("kept_trials", cell["trials"])
-    if len(table) != expected_trials:
-        return f"it has {len(table)} trials, not {expected_trials}"
+    if stored_trials != expected_trials:
+        return f"it has {stored_trials} trials, not {expected_trials}"
     checksum = cell.get("table")
     if checksum:
         return "" if tracking.checksum(path) == checksum else "its checksum differs"
 
     # Runs of format 1 have no checksum, so two of their results are computed again instead.
+    table = pq.read_table(path, columns=["seconds", "error", "energy"])
     seconds, error, energy = (float(np.sum(column.to_numpy())) for column in table.columns)
-    recomputed = {"seconds_per_trial": seconds / len(table)}
+    recomputed = {"seconds_per_trial": seconds / stored_trials}
     if error > 0:
         recomputed["nmse_db"] = 10 * np.log10(error / energy)
     for name, value in recomputed.items():

@@ -145,7 +145,7 @@ def _draw_bars(ax: Axes, curve: pd.DataFrame, line: Line2D, rates: bool, zero_ro
     collection = ax.vlines(bars["position"], bars["low"], bars["high"], color=line.get_color(), linewidth=0.5)
     if not rates:
         return
-    # The shortened bars have set the limits of the axis. Now they get their full length, which leaves those as they are.
+    # The shortened bars have set the limits of the axis. Now they get their full length, and those limits stay.
     lows = bars["full_low"].clip(lower=bars["value"] * _LOWEST_BAR_FRACTION)
     if zero_row is not None:
         lows = np.fmax(lows, zero_row.edge)

@@ -16,6 +16,7 @@ import analysis
 from analysis import report
 from analysis._text import for_latex
 from campaigns import ConfigError
+from campaigns.intervals import Interval
 from tests.support import PLUG_INS, ROOT, Command, campaign, free_port, wait_for, write
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
@@ -97,13 +98,29 @@ def test_the_documented_choice_of_figures(cells, tmp_path, capsys):
     assert "xlabel={Cost $C$}" in (tmp_path / "nmse_db_vs_flops.tex").read_text()
     stored = scipy.io.loadmat(tmp_path / "errors.mat")["aer"].ravel()
     assert stored == pytest.approx(pd.read_csv(tmp_path / "errors.csv")["aer"].to_numpy())
-    best = pd.read_csv(tmp_path / "best.csv")
-    assert best["best"].tolist() == ["MSGAMP-ARBP"] * 2
-    assert best["clear"].tolist() == (best["high"] < 0).tolist() == [True, False]  # ARBP fails in a rare trial
+    assert pd.read_csv(tmp_path / "best.csv")["best"].tolist() == ["MSGAMP-ARBP"] * 2
     assert not (tmp_path / "claims.csv").exists()  # this is not the paper's model
     write(tmp_path, "mine.yaml", "figures: [{y: aer, xlimit: [0, 1]}]")
     assert report.main(command) == 2
     assert "xlim" in capsys.readouterr().err
+
+
+def test_the_report_finds_arbp_clearly_better_than_gamp(folder):
+    # ARBP leads by 4 to 5 dB, but is worse than GAMP in about 2 % of these tiny trials. Of disjoint samples at 8 dB,
+    # 39 % resolved the lead with 30 trials, 70 % with 100 trials, and all with 200 or 300 trials.
+    campaign(algo=["gamp", "arbp"], snr=[0, 8], M=4, trials=300)
+    page = analysis.write_report(analysis.gather("default"), folder / "report").read_text()
+    best = pd.read_csv(folder / "report" / "best.csv")
+    assert best["best"].tolist() == ["MSGAMP-ARBP"] * 2
+    assert (best["high"] < 0).all()
+    assert best["clear"].all()
+    assert "MSGAMP-ARBP is clearly the best in 2 of 2 conditions." in page
+
+
+@pytest.mark.parametrize(("low", "high", "clear"), [(-3, -1, True), (-3, 1, False), (np.nan, np.nan, False)])
+def test_a_lead_is_clear_only_if_its_interval_excludes_zero(cells, monkeypatch, low, high, clear):
+    monkeypatch.setattr("analysis._judging.winners.difference", lambda *_: Interval(-2, low, high))
+    assert analysis.winners(cells.query("M == 4 and snr == 8"))["clear"].tolist() == [clear]
 
 
 def rendered(url, profile):
