@@ -25,8 +25,8 @@ from analysis._tables import markdown, write_csv
 from campaigns import ConfigError, exit_status, intervals, roc
 from campaigns.intervals import Interval, Sums
 from campaigns.results import frame_length
+from msgamp._types import Array
 from msgamp.metrics import METRICS
-from msgamp.problem import Array
 
 # The numbers of trials in a sample.
 _SIZES = (30, 100, 1000)

@@ -11,7 +11,7 @@ from campaigns._errors import ConfigError, refusing
 from campaigns._shards import Shard
 from campaigns._statistics.stopping import StopRule
 from msgamp import Scenario, checks
-from msgamp.algorithms import OPTIONS, PIECES
+from msgamp.algorithms import OPTIONS, PARTS
 from msgamp.keys import Key, Settings, flag, keys_of, number, whole
 from msgamp.metrics import METRICS
 from msgamp.models import MODELS
@@ -19,7 +19,7 @@ from msgamp.models.link import Link
 from msgamp.trial import Receiver
 
 #: Config groups whose files each define one choice, and those whose files set keys.
-PARTS = ("algo", *PIECES, "model")
+PART_GROUPS = ("algo", *PARTS, "model")
 PRESETS = ("scenario", "experiment")
 #: The options of the algorithm and of a user's model are keys that start so.
 OPTION_PREFIX, MODEL_PREFIX = "options.", "model_options."
@@ -86,7 +86,7 @@ SECTIONS = {
 }
 KEYS = {name: key for section in SECTIONS.values() for name, key in section.items()}
 #: Each key and group as one would write it in a file. With no algo, the model chooses.
-DEFAULTS = dict.fromkeys([*PARTS, *PRESETS]) | {"model": "standard", "scenario": "paper"}
+DEFAULTS = dict.fromkeys([*PART_GROUPS, *PRESETS]) | {"model": "standard", "scenario": "paper"}
 DEFAULTS |= {name: list(k.default) if isinstance(k.default, tuple) else k.default for name, k in KEYS.items()}
 
 # What people call a key, where spelling would not find it.

@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
+from msgamp._types import Array
 from msgamp.metrics import Metric
-from msgamp.problem import Array
 
 #: Decibels per unit of the natural logarithm of a power ratio.
 DB_PER_LOG = 10 / np.log(10)

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from campaigns.intervals import FEWEST_DIFFERING, Interval, gamma_interval, quantile
+from msgamp._types import Array
 from msgamp.metrics import Metric
 from msgamp.metrics.ranking import COUNT_BITS, edges_of
-from msgamp.problem import Array
 
 #: The number of groups of the jackknife. Trial i belongs to group i mod GROUPS. It is part of the stored format.
 GROUPS = 32

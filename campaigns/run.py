@@ -16,7 +16,7 @@ import yaml
 from campaigns._config.catalogue import Catalogue
 from campaigns._config.grid import points, split_overrides
 from campaigns._errors import CampaignError, ConfigError, exit_status
-from campaigns._keys import DEFAULTS, KEYS, PARTS, PRESETS, SECTIONS
+from campaigns._keys import DEFAULTS, KEYS, PART_GROUPS, PRESETS, SECTIONS
 from msgamp import Scenario
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ def _parser() -> argparse.ArgumentParser:
 def _help(parser: argparse.ArgumentParser, catalogue: Catalogue) -> str:
     """Return the text of --help: the flags, every key with its default, and examples."""
     lines = [parser.format_help(), "choices:"]
-    for group in (*PARTS, *PRESETS):
+    for group in (*PART_GROUPS, *PRESETS):
         lines.append(_help_line(group, ", ".join(catalogue.names(group))))
     lines.append(_help_line("metrics", ", ".join(catalogue.names("metric"))))
     for title, section in SECTIONS.items():

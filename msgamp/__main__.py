@@ -22,6 +22,7 @@ import scipy
 from tqdm import tqdm
 
 from msgamp import Scenario, Waveform, checks, estimate, receive
+from msgamp._types import Array
 from msgamp.algorithms import REGISTRY
 from msgamp.io.fit import Fit
 from msgamp.io.layouts import MODELS
@@ -37,7 +38,6 @@ from msgamp.io.recording import (
 from msgamp.io.results import ANNOTATIONS, draw_activity, write_annotations, writing
 from msgamp.io.results import OUTPUT_FORMAT as OUTPUT_FORMAT
 from msgamp.io.variables import flag_of
-from msgamp.problem import Array
 
 # An oracle needs the truth, which a recording does not have.
 _ALGORITHMS = [name for name, algorithm in REGISTRY.items() if not algorithm.oracle]

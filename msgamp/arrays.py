@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from msgamp.problem import Array
+from msgamp._types import Array
 
 
 def finite_array(name: str, values: ArrayLike) -> Array:

@@ -80,7 +80,7 @@ class Key:
 def key(default: Any, parse: Parser, help: str, *, name: str = "", field: Any = ..., **more: Any) -> Any:
     """Return a dataclass field that is also a key; see `Key` for the arguments.
 
-    `name` is the key's name if it differs from the field's. `field` is the field's default if it differs from the key's.
+    `name` is the key's name, and `field` the field's default. Give them only if they differ between field and key.
 
     >>> @dataclasses.dataclass
     ... class Room:

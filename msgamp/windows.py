@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from msgamp.problem import Array
+from msgamp._types import Array
 
 
 def cut_windows(pieces: Iterable[Any], window: int, step: int) -> Iterator[tuple[int, Array]]:

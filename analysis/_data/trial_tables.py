@@ -20,7 +20,7 @@ import pyarrow.parquet as pq
 
 from campaigns import CampaignError, tracking
 from campaigns.results import read_table
-from msgamp.problem import Array
+from msgamp._types import Array
 
 #: Some columns of a per-trial table, by name. The first axis of each array runs over the trials.
 TrialTable = dict[str, Array]

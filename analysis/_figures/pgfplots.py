@@ -18,7 +18,7 @@ from matplotlib.ticker import FixedLocator
 
 from analysis._figures.axes import HORIZONTAL_RULE
 from analysis._text import for_latex
-from msgamp.problem import Array
+from msgamp._types import Array
 
 
 class _Mark(NamedTuple):

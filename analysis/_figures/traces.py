@@ -21,8 +21,9 @@ from analysis._figures.style import Styles
 from campaigns.intervals import Interval, Sums, rate, ratio_db
 from campaigns.results import chosen, frame_length
 from campaigns.roc import Histogram
+from msgamp._types import Array
 from msgamp.metrics import METRICS
-from msgamp.problem import ROC_THRESHOLDS, Array
+from msgamp.problem import ROC_THRESHOLDS
 
 # The fine ROC is thinned to at most this many points. This is an empirical choice.
 _ROC_POINTS = 120

@@ -17,7 +17,8 @@ from msgamp.algorithms import REGISTRY
 from msgamp.keys import build
 from msgamp.metrics import METRICS, Metric
 from msgamp.models import MODELS
-from msgamp.models.draw import Draw, apply_model, generator
+from msgamp.models.draw import Draw, apply_model
+from msgamp.models.randomness import generator
 from msgamp.trial import LEARNED, Receiver
 
 

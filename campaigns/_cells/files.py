@@ -11,9 +11,9 @@ import numpy as np
 
 from campaigns._errors import ConfigError, refusing
 from campaigns._keys import KEYS
+from msgamp._types import Array
 from msgamp.io.pilots import split_variable
 from msgamp.keys import Settings
-from msgamp.problem import Array
 
 # The number of hexadecimal digits of a file's hash that a cell's settings hold.
 _HASH_LENGTH = 12

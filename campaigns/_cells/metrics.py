@@ -59,7 +59,7 @@ class Listed:
         if self.function is None:
             return metric
         measure = partial(own_columns, self.function.bind(self.options), metric.columns)
-        return replace(metric, measure=measure)
+        return replace(metric, measure=measure, takes_problem=True)
 
 
 def _mark(function: Function, options: dict[str, Any]) -> str:

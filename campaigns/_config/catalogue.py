@@ -15,10 +15,10 @@ from typing import Any
 import yaml
 
 from campaigns._errors import ConfigError
-from campaigns._keys import DEFAULTS, PARTS, PRESETS, check_known, without_rivals
+from campaigns._keys import DEFAULTS, PART_GROUPS, PRESETS, check_known, without_rivals
 from campaigns._text_files import MOST_DEPTH, read_yaml
 from msgamp import checks
-from msgamp.algorithms import PIECES, REGISTRY
+from msgamp.algorithms import PARTS, REGISTRY
 from msgamp.metrics import METRICS
 from msgamp.models import MODELS
 
@@ -30,7 +30,7 @@ _BUILT_IN = {
     "algo": {name: {"estimator": name, "label": each.label} for name, each in REGISTRY.items()},
     **{
         group: {name: {"function": name} for name in names}
-        for group, names in {**PIECES, "model": MODELS, "metric": METRICS}.items()
+        for group, names in {**PARTS, "model": MODELS, "metric": METRICS}.items()
     },
 }
 
@@ -60,7 +60,7 @@ class Catalogue:
         for folder in folders:
             if not folder.is_dir():
                 raise ConfigError(f"--config-dir {folder} is not a folder")
-        for group in (*PARTS, *PRESETS, "metric", ""):
+        for group in (*PART_GROUPS, *PRESETS, "metric", ""):
             self._files[group] = {name: [PACKAGED] for name in sorted(_BUILT_IN.get(group, ()))}
             self._files[group] |= _listing(PACKAGED / group) if group else {}
             for folder in folders:
@@ -84,7 +84,7 @@ class Catalogue:
             return value
         name = getattr(getattr(value, "func", value), "__name__", type(value).__name__)
         field = "estimator" if group == "algo" else "function"
-        if group not in (*PARTS, "metric") or not name.isidentifier():
+        if group not in (*PART_GROUPS, "metric") or not name.isidentifier():
             raise ConfigError(
                 f"{group} takes no function"
                 if name.isidentifier()
@@ -167,10 +167,10 @@ class Catalogue:
             else:
                 its_group, slash, choice = str(entry).rpartition("/")
                 its_group = its_group.strip("/") if slash else group
-            if its_group in (*PARTS, "scenario") and its_group != group:
+            if its_group in (*PART_GROUPS, "scenario") and its_group != group:
                 chosen[its_group] = choice
             elif its_group not in self._files:
-                raise ConfigError(f"unknown group {its_group!r} in {path}: {checks.suggestion(its_group, PARTS)}")
+                raise ConfigError(f"unknown group {its_group!r} in {path}: {checks.suggestion(its_group, PART_GROUPS)}")
             elif choice is not None and (its_group, choice) != ("", "config"):
                 defaults.append(self._stage(its_group, choice, folder, depth + 1))
         own = _settings({**chosen, **content}, path)

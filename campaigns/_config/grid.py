@@ -28,7 +28,7 @@ from campaigns._keys import (
     KEYS,
     MODEL_PREFIX,
     OPTION_PREFIX,
-    PARTS,
+    PART_GROUPS,
     PRESETS,
     check_known,
     without_rivals,
@@ -148,14 +148,14 @@ class _Expander:
         if sum(map(text.count, "[({")) - min(text.count("],"), MOST_POINTS) > MOST_DEPTH:
             raise ConfigError(f"{key}'s value is nested deeper than the limit of {MOST_DEPTH} levels")
         listed = [name.strip() for name in text.removeprefix("[").removesuffix("]").split(",")]
-        for names in ([text], listed) if key in (*PARTS, *PRESETS) else ():
+        for names in ([text], listed) if key in (*PART_GROUPS, *PRESETS) else ():
             if set(names) <= set(self._catalogue.names(key)):  # the grammar would take 1.10 for a number
                 yield from names
                 return
         try:
             override = self._parser.parse_override(f"key={text}")
             value = override.value() if not override.is_sweep_override() else override._value
-            if isinstance(value, Glob) and key in (*PARTS, *PRESETS):
+            if isinstance(value, Glob) and key in (*PART_GROUPS, *PRESETS):
                 yield from value.filter(self._catalogue.names(key))
             elif isinstance(value, RangeSweep):
                 yield from _range_values(value)

@@ -26,10 +26,10 @@ from campaigns._plugins.function import Function
 from campaigns._statistics.stopping import StopRule
 from campaigns._values import show
 from msgamp import checks
-from msgamp.algorithms import OPTIONS, PIECES
+from msgamp.algorithms import OPTIONS, PARTS
 from msgamp.keys import settings_of
 from msgamp.metrics import METRICS
-from msgamp.receiver import check_step
+from msgamp.streams.frames import check_step
 from msgamp.trial import LEARNED
 
 
@@ -61,7 +61,7 @@ def make_job(point: Point, parts: Parts, swept: Collection[str] = ()) -> Job:
     with refusing():
         options = _options(point, choice, parts)
         arguments = dict(options)
-        for group in PIECES:
+        for group in PARTS:
             if group in algorithm.defaults and options[group] is not None:
                 options[group], piece = parts.piece(group, arguments.pop(group))
                 if isinstance(piece, Function):
@@ -111,13 +111,13 @@ def make_job(point: Point, parts: Parts, swept: Collection[str] = ()) -> Job:
 
 def _key_of(option: str) -> str:
     """The shared options are keys of their own; any other is set as options.NAME."""
-    return option if option in OPTIONS or option in PIECES else OPTION_PREFIX + option
+    return option if option in OPTIONS or option in PARTS else OPTION_PREFIX + option
 
 
 def _options(point: Point, choice: Choice, parts: Parts) -> dict[str, Any]:
     """All of the algorithm's keyword arguments, with a scheduler or a sparsity update by its name."""
     given = {key: parse(key, point[key]) for key in OPTIONS}
-    given |= {group: parts.piece(group, point[group])[0] for group in PIECES if point[group] is not None}
+    given |= {group: parts.piece(group, point[group])[0] for group in PARTS if point[group] is not None}
     for key, value in point.items():
         if (name := key.removeprefix(OPTION_PREFIX)) != key:
             if _key_of(name) != key:

@@ -21,7 +21,7 @@ from campaigns._plugins.attachments import Attachment, listed_paths, named_file
 from campaigns._plugins.function import Function
 from campaigns._plugins.session import new_token
 from msgamp import checks
-from msgamp.algorithms import DEMANDING, OPTION_CHECKS, OPTIONS, REGISTRY, Algorithm
+from msgamp.algorithms import OPTION_CHECKS, OPTIONS, REGISTRY, TRAITS, Algorithm
 from msgamp.keys import Settings, tidy
 from msgamp.trial import LEARNED
 
@@ -151,7 +151,7 @@ def _algo(part: Mapping[str, Any]) -> Choice:
     if _is_own(reference):
         function = _plugin(reference, part)
         keywords = _keywords(function, options, ("problem",))
-        algorithm = Algorithm(function.reference, keywords, adapts=True, takes=tuple(DEMANDING), learns=_learns(part))
+        algorithm = Algorithm(function.reference, keywords, adapts=True, takes=tuple(TRAITS), learns=_learns(part))
         builtin = next((name for name, ours in REGISTRY.items() if ours.bind({}).func is function.load()), "")
     else:
         algorithm = REGISTRY[builtin := checks.choice("estimator", str(reference), REGISTRY)]

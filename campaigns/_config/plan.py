@@ -35,7 +35,7 @@ from campaigns._plugins.workspace import Workspace
 from campaigns._shards import Shard
 from campaigns._values import show
 from msgamp import host
-from msgamp.algorithms import PIECES, REGISTRY
+from msgamp.algorithms import PARTS, REGISTRY
 
 MOST_TRIAL_BYTES = 64 << 30
 _UNUSED_FOLDER = "Nothing in --config-dir is used: choose a file with experiment=NAME or algo=NAME."
@@ -76,7 +76,7 @@ def make_plan(
     for point in points:
         job = make_job(point, parts, point.swept)
         applied.update(
-            job.options, (key for key in (*job.cell.settings, *effective(job.cell.settings)) if key not in PIECES)
+            job.options, (key for key in (*job.cell.settings, *effective(job.cell.settings)) if key not in PARTS)
         )
         places.append((point, job.cell.key))
         if job.cell.key not in jobs or job.rule.trials > jobs[job.cell.key].rule.trials:

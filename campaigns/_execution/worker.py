@@ -23,8 +23,9 @@ from campaigns._plugins.watching import FileLog, watching
 from campaigns._plugins.workspace import Workspace
 from campaigns._statistics.blocks import Block
 from msgamp import Draw
+from msgamp._types import Array
 from msgamp.metrics import METRICS
-from msgamp.problem import Array, named
+from msgamp.problem import named
 from msgamp.threads import one_thread
 from msgamp.trial import Receiver, run_trial
 

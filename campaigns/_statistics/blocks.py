@@ -22,8 +22,8 @@ from campaigns._statistics.names import MarkedName
 from campaigns._statistics.tally import TRACES, Rows, Tally, terms_of
 from campaigns.intervals import Sums
 from campaigns.roc import Histogram
+from msgamp._types import Array
 from msgamp.metrics import Metric
-from msgamp.problem import Array
 
 #: For each metric, a block keeps the rows of this many of the worst trials, so that they can be replayed.
 WORST_TRIALS = 5

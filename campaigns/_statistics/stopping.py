@@ -11,9 +11,9 @@ import numpy as np
 
 from campaigns._statistics.tally import HAS_ERROR, Tally
 from campaigns.intervals import of_metric
+from msgamp._types import Array
 from msgamp.keys import key, number, whole
 from msgamp.metrics import Metric
-from msgamp.problem import Array
 
 #: The stop reason of a cell that has reached its number of trials.
 ALL_TRIALS = "trials"

@@ -11,8 +11,8 @@ import numpy as np
 
 from campaigns.intervals import Sums, Term, of_metric, sum_terms
 from campaigns.roc import Histogram
+from msgamp._types import Array
 from msgamp.metrics import METRICS, Metric
-from msgamp.problem import Array
 
 #: A per-trial table: columns of equal length, with one row per trial. An absent column, or NaN, is a missing value.
 Rows = Mapping[str, Array]

@@ -14,8 +14,9 @@ from scipy.special import expit, logit
 
 from campaigns.benchmark import Measure
 from msgamp import Problem, Scenario, receive
+from msgamp._types import Array
 from msgamp.algorithms import REGISTRY
-from msgamp.problem import Array, Estimator
+from msgamp.problem import Estimator
 
 _TARGETS = {"hygamp": 1.5, "arbp": 1.0, "gamp": 2.0, "rbp": 2.0, "aud": 2.0}
 _ROUNDS = 15

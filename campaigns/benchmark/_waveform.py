@@ -7,11 +7,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from msgamp.algorithms.streams import bank, energies
 
 from campaigns.benchmark import Measure
 from campaigns.benchmark._trials import peak_bytes, timed
 from msgamp import Waveform, receive
+from msgamp.streams.correlation import bank, energies
 
 _PIECE = 1000
 

@@ -137,7 +137,7 @@ class _Engine:
         )
 
     def _pack(self, blocks: Blocks) -> tuple[Array, Array]:
-        """Return the devices of all blocks in one array, and the blocks' sizes. Kernels check no bounds, so this does."""
+        """Return the devices of all blocks in one array, and the blocks' sizes. Check them, as kernels do not."""
         if isinstance(blocks, np.ndarray):
             devices = blocks.flatten()
             sizes = np.array([blocks.shape[1]] * len(blocks))

@@ -36,7 +36,7 @@ from msgamp.algorithms.sparsity import SparsityUpdate, prior_of_atoms
 from msgamp.estimates import Estimate
 from msgamp.problem import Problem
 
-# The values of d under `damping=adaptive`. They are empirical, and `experiment=damping` compares them with fixed ones.
+# The values of d under `damping=adaptive`. They are empirical, and `damping=0.7` sets a fixed one instead.
 # Devices that are updated together overshoot, and more so if no other device went before them in the pass.
 _DAMPING_OF_FIRST_GROUP = 0.5
 _DAMPING_OF_LATER_GROUP = 0.8

@@ -100,7 +100,7 @@ class Alternatives(Dictionary):
 
 @dataclass(frozen=True)
 class Expanded(Dictionary):
-    """The dictionary that an algorithm sees: each column of `pilots` is an atom, and `count` in a row are a device's."""
+    """The dictionary that an algorithm sees: each column of `pilots` is an atom, and a device has `count`."""
 
     count: int
 

@@ -14,8 +14,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import scipy
 
-from msgamp.algorithms.streams import bank, energies
-from msgamp.problem import Array
+from msgamp._types import Array
+from msgamp.streams.correlation import bank, energies
 
 # The power is averaged in blocks of time. These limit the number of blocks, and the values in each.
 _MAX_BLOCKS = 2000

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from msgamp import checks
+from msgamp._types import Array
 from msgamp.io.stored import Index, Stored
-from msgamp.problem import Array
 
 #: The values of --model.
 MODELS = ("standard", "slot", "waveform")

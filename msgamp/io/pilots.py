@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from msgamp._types import Array
 from msgamp.arrays import finite_array, signal_arrays
 from msgamp.io.files import open_arrays
 from msgamp.io.stored import RefusedError
 from msgamp.io.variables import find, is_real, joined_parts
-from msgamp.problem import Array
 
 
 def split_variable(reference: str) -> tuple[Path, str | None]:

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from msgamp._types import Array
 from msgamp.arrays import finite_array, per_device, per_link
 from msgamp.io import samples
 from msgamp.io.files import Readers, open_arrays, opener_of
@@ -22,7 +23,7 @@ from msgamp.io.layouts import orient
 from msgamp.io.pilots import checked_pilots, read_matrix, split_variable
 from msgamp.io.stored import RefusedError, Stored, explaining_read_errors
 from msgamp.io.variables import find, flag_of, is_real, joined_parts, missing_variable_error
-from msgamp.problem import Array, Problem
+from msgamp.problem import Problem
 
 #: The variables that a recording must have.
 REQUIRED_VARIABLES = ("Y", "Phi")
@@ -322,5 +323,5 @@ def read_recording(
 
 def as_variables(problem: Problem) -> dict[str, Any]:
     """A problem under the names that `open_recording` looks for."""
-    y = problem.y[0] if problem.waveform else problem.y
+    y = problem.dictionary.as_recorded(problem.y)
     return dict(zip(VARIABLES, (y, problem.pilots, problem.noise_var, problem.activity, problem.gain), strict=True))

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from msgamp.problem import Array
+from msgamp._types import Array
 
 #: The version of the layout of channels.npz and channels.mat, which they hold as the variable `format`.
 OUTPUT_FORMAT = 1

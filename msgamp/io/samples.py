@@ -18,8 +18,8 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from msgamp import checks
+from msgamp._types import Array
 from msgamp.io.stored import RefusedError, Stored, array_in_file
-from msgamp.problem import Array
 
 #: Other names of SigMF's datatypes, which serve as file endings too.
 FORMATS = {

@@ -54,7 +54,7 @@ def top_k(truth: Draw, estimate: Estimate) -> dict[str, Any]:
 
 
 def bins_of(score: Array) -> Array:
-    """Return each score's bin on a fixed grid with 128 bins to an octave: the first 16 bits of its float32, in order."""
+    """Return each score's bin on a fixed grid of 128 to an octave: the first 16 bits of its float32, in order."""
     with np.errstate(over="ignore"):
         bits = (score.astype(np.float32) + np.float32(0)).view(np.uint32).astype(np.int64) >> 16  # −0 is 0
     return np.where(bits < _SIGN, bits + _SIGN, 2 * _SIGN - 1 - bits)

@@ -67,7 +67,7 @@ def find_frames(
                 if probability > result.threshold:
                     latest_start[device] = offset + start
                     channels = None if result.channels is None else result.channels[device, intervals].copy()
-                    found.append(Frame(device, offset + start, probability, channels))  # type: ignore[arg-type]
+                    found.append(Frame(device, offset + start, probability, channels))
         yield from sorted(found, key=lambda frame: (frame.start, frame.device))
 
 

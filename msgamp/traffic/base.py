@@ -54,7 +54,7 @@ class Traffic:
         if "prior_log_odds" in vars(cls) and "kernel" not in vars(cls):
             cls.kernel = None  # an inherited kernel would ignore the new prior
 
-    def __new__(cls, kind: str = "", *fields: Any, **named_fields: Any) -> Traffic:
+    def __new__(cls, kind: str = "", frame_length: int = 1, guard: int = 1, *more: Any, **named: Any) -> Traffic:
         subclass = TRAFFIC[checks.choice("traffic", kind, TRAFFIC)] if cls is Traffic else cls
         return object.__new__(subclass)
 
