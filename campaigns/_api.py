@@ -39,7 +39,7 @@ def run_campaign(
     import pandas as pd
 
     from campaigns._config.catalogue import flatten
-    from campaigns._config.grid import split_overrides
+    from campaigns._config.overrides import split_overrides
     from campaigns._config.plan import make_plan
     from campaigns._execution.campaign import execute
     from campaigns._keys import check_known
@@ -67,7 +67,7 @@ def run_campaign(
 
 def _plain(value: Any) -> Any:
     """NumPy's scalars as Python's; a list or tuple as a list; an array or any other sequence as a sweep."""
-    from campaigns._config.grid import Sweep
+    from campaigns._config.overrides import Sweep
 
     plain = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(plain, str) or not isinstance(plain, Iterable):

@@ -4,29 +4,36 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from dataclasses import replace
 from typing import Any
 
 from campaigns._errors import ConfigError, refusing
+from campaigns._model_keys import BUILT_IN_MODELS, all_model_keys, keys_of_model
 from campaigns._shards import Shard
 from campaigns._statistics.stopping import StopRule
-from msgamp import Scenario, checks
+from msgamp import Traffic, checks
 from msgamp.algorithms import OPTIONS, PARTS
 from msgamp.keys import Key, Settings, flag, keys_of, number, whole
 from msgamp.metrics import METRICS
-from msgamp.models import MODELS
 from msgamp.models.link import Link
+from msgamp.traffic import KINDS
 from msgamp.trial import Receiver
 
-#: Config groups whose files each define one choice, and those whose files set keys.
+#: The config groups whose files each define one choice.
 PART_GROUPS = ("algo", *PARTS, "model")
+#: The config groups whose files set keys.
 PRESETS = ("scenario", "experiment")
-#: The options of the algorithm and of a user's model are keys that start so.
-OPTION_PREFIX, MODEL_PREFIX = "options.", "model_options."
+#: The options of the algorithm are keys that start with this.
+OPTION_PREFIX = "options."
+#: The options of a user's model are keys that start with this.
+MODEL_PREFIX = "model_options."
+#: The same for a user's scheduler and sparsity update, by group.
+PART_PREFIXES = {group: f"{group}_options." for group in PARTS}
+
+_SECONDS_PER_UNIT = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 
 def campaign_name(name: str, value: Any) -> str:
-    """Any text that can be the name of one folder."""
+    """Parse any text that can be the name of one folder."""
     text = unicodedata.normalize("NFC", str(value))  # macOS spells accents in two parts
     if not text or text != text.strip() or text[0] in ".~" or re.search(r"[/\\\x00-\x1f]|^\w:", text):
         raise ValueError(f"{name} must be a plain name, not a path: {text!r}")
@@ -36,26 +43,21 @@ def campaign_name(name: str, value: Any) -> str:
 
 
 def _duration(name: str, value: Any) -> float:
-    units = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
-    match = re.fullmatch(r"([\d.]+) ?(s|min|m|h|d)", str(value))
-    return checks.number(name, match[1] if match else value, 0, ends="(]") * (units[match[2]] if match else 1)
+    """Parse a time such as 90, 30m or 8h, and return it in seconds."""
+    with_unit = re.fullmatch(r"([\d.]+) ?(s|min|m|h|d)", str(value))
+    if not with_unit:
+        return checks.number(name, value, 0, ends="(]")
+    amount, unit = with_unit.groups()
+    return checks.number(name, amount, 0, ends="(]") * _SECONDS_PER_UNIT[unit]
 
 
 def _names(name: str, value: Any) -> list[str]:
+    """Parse a list of names, and drop the repeated ones."""
     return list(dict.fromkeys(map(str, value)))
 
 
-def _model_keys() -> dict[str, Key]:
-    """The standard model's keys, then those that other models add."""
-    keys = keys_of(Scenario)
-    for model, cls in MODELS.items():
-        needs = (f"model={model}", lambda values, model=model: values.get("model") == model)
-        keys |= {name: replace(key, needs=key.needs or needs) for name, key in keys_of(cls).items() if name not in keys}
-    return keys
-
-
 #: What decides a trial's draw. Cells that agree on these see the same pilots, traffic, fading and noise.
-SCENARIO = _model_keys()
+SCENARIO = all_model_keys()
 RECEIVER = keys_of(Link) | keys_of(Receiver)
 STOPPING = keys_of(StopRule)
 #: These change how a metric is read, and no trial.
@@ -94,22 +96,37 @@ _OTHER_WORDS = {"antennas": "M", "devices": "N", "window": "T", "activity": "rho
 
 
 def is_option(name: str) -> bool:
-    return name.startswith((OPTION_PREFIX, MODEL_PREFIX))
+    """Return whether a key is the option of an algorithm or of a plug-in, such as options.level."""
+    return name.startswith((OPTION_PREFIX, MODEL_PREFIX, *PART_PREFIXES.values()))
+
+
+def with_prefix(prefix: str, options: Settings) -> dict[str, Any]:
+    """Return `options` by their keys, which start with `prefix`."""
+    return {prefix + name: value for name, value in options.items()}
+
+
+def options_in(settings: Settings, prefix: str) -> dict[str, Any]:
+    """Return those settings whose keys start with `prefix`, by the rest of their names."""
+    return {key.removeprefix(prefix): value for key, value in settings.items() if key.startswith(prefix)}
 
 
 def rivals(name: str) -> list[str]:
-    """The keys that say the same thing as `name` in another way."""
-    own = KEYS[name].excludes if name in KEYS else ()
-    return [*own, *(other for other, key in KEYS.items() if name in key.excludes)]
+    """Return the keys that say the same thing as `name` in another way, such as `K` for `rho`."""
+    excluded = KEYS[name].excludes if name in KEYS else ()
+    excluding = [other for other, key in KEYS.items() if name in key.excludes]
+    return [*excluded, *excluding]
 
 
 def without_rivals(layer: Settings, where: str = "") -> dict[str, Any]:
-    """One layer of configuration, which also takes back whatever an earlier one says in a rival key."""
+    """Return one layer of configuration, with the rivals of its keys reset, so that it overrides earlier layers."""
     given = [name for name, value in layer.items() if not (value is None or value == "null")]
+    reset = {}
     for name in given:
-        for rival in set(rivals(name)) & set(given):
-            raise ConfigError(f"{name} and {rival} contradict each other{where}: give one of them")
-    return {**layer, **{rival: DEFAULTS[rival] for name in given for rival in rivals(name)}}
+        for rival in rivals(name):
+            if rival in given:
+                raise ConfigError(f"{name} and {rival} contradict each other{where}: give one of them")
+            reset[rival] = DEFAULTS[rival]
+    return {**layer, **reset}
 
 
 def check_known(name: str, where: str = "") -> None:
@@ -124,36 +141,56 @@ def check_known(name: str, where: str = "") -> None:
 
 
 def parse(name: str, value: Any) -> Any:
-    """The normal form of a key's value."""
+    """Return the normal form of a key's value, or raise ConfigError."""
     with refusing():
         return KEYS[name].normal(name, value)
 
 
+def keys_of_cell(settings: Settings) -> dict[str, Key]:
+    """Return the keys of a cell's receiver, model and traffic, as those declare them."""
+    return RECEIVER | keys_of_model(settings.get("model") or "standard", settings.get("traffic"))
+
+
 def effective(settings: Settings) -> dict[str, Any]:
-    """The settings as results show them: with neutral values, and with `rho` and `snr` where other keys decide them."""
-    keys, around = RECEIVER | SCENARIO, {**DEFAULTS, **settings}
-    neutral = {n: k.default for n, k in keys.items() if k.default is not None and not k.always and k.applies(around)}
-    shown = {name: key.shown(settings) for name, key in keys.items() if key.shown}
-    return {"model": around["model"], **neutral, **settings, **shown}
+    """Return the settings as results show them.
+
+    The keys at their neutral values are added, and `rho` and `snr` have their values even if other keys decide them.
+    """
+    with_defaults = {**DEFAULTS, **settings}
+    neutral = {}
+    derived = {}
+    for name, key in keys_of_cell(settings).items():
+        if key.default is not None and not key.always and key.applies(with_defaults):
+            neutral[name] = key.default
+        if key.shown:
+            derived[name] = key.shown(settings)
+    return {"model": with_defaults["model"], **neutral, **settings, **derived}
 
 
 def has_built_in_model(settings: Settings) -> bool:
-    """Return whether a cell's model is one of ours, as opposed to a user's plug-in."""
-    return settings.get("model", "standard") in MODELS
+    """Return whether a cell's model is one of ours, as opposed to a user's."""
+    model = BUILT_IN_MODELS.get(settings.get("model", "standard"))
+    return model is not None and model.__module__.startswith("msgamp.")
 
 
 def frame_length(settings: Settings) -> int:
-    """The symbols that go wrong together when a frame does."""
-    return settings["T"] if settings["traffic"] == "synchronous" else settings["L"]
+    """Return the number of symbols that go wrong together when a frame does."""
+    if settings["traffic"] not in KINDS:  # under a user's traffic model, that may be the whole window
+        return settings["T"]
+    return Traffic(settings["traffic"]).frame_length_for(settings["L"], settings["T"])
 
 
 def departures(settings: Settings) -> dict[str, Any]:
-    """Those settings of the model and the receiver that are not at their defaults. A user's model has no known ones."""
+    """Return those settings of the model and the receiver that are not at their defaults.
 
-    def usual(name: str) -> Any:
-        key = KEYS[name]
-        return key.derive(settings) if key.derive else key.normal(name, key.default)
-
-    own = {k: v for k, v in settings.items() if (k == "model" and v != "standard") or k.startswith(MODEL_PREFIX)}
-    ours = {k: settings[k] for k in RECEIVER | SCENARIO if settings.get(k) not in (None, usual(k))}
-    return {name: value for name, value in (own | ours).items() if value is not None}
+    The defaults of a user's model are not known here, so all its options count.
+    """
+    found = {}
+    for name, value in settings.items():
+        if (name == "model" and value != "standard") or name.startswith(MODEL_PREFIX):
+            found[name] = value
+    for name, key in (RECEIVER | SCENARIO | keys_of_cell(settings)).items():
+        default = key.derive(settings) if key.derive else key.normal(name, key.default)
+        if settings.get(name) != default:
+            found[name] = settings.get(name)
+    return {name: value for name, value in found.items() if value is not None}

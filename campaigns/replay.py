@@ -6,7 +6,7 @@ import argparse
 import json
 import math
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -20,130 +20,142 @@ from campaigns._cells.format1 import earlier_forms
 from campaigns._cells.identity import what_changed
 from campaigns._cells.metrics import Listed, described
 from campaigns._errors import ConfigError, chosen, exit_status
-from campaigns._keys import departures, effective
+from campaigns._keys import departures
 from campaigns._plugins.attachments import changed_files
 from campaigns._plugins.function import Function
 from campaigns._plugins.session import new_token
+from campaigns._replay.arrays import save_arrays
+from campaigns._replay.picture import draw_activity
+from campaigns._statistics.names import MarkedName
 from campaigns._storage.records import FORMAT, Record
 from campaigns._storage.store import Store
 from campaigns._values import matching
-from msgamp import Draw, Estimate
-from msgamp.io.recording import as_variables
+from msgamp._types import Array
 from msgamp.metrics import METRICS
 from msgamp.threads import one_thread
 from msgamp.trial import run_trial
 
-# How `--by` ranks trials. The excess is the error beyond what the cell's NMSE would give the trial's energy.
-_BADNESS = {
-    "nmse": lambda rows, nmse: rows["diverged"] * 1e300 + rows["error_all"] - nmse * rows["energy"],
-    "aer": lambda rows, nmse: rows["misses"] + rows["false_alarms"],
-}
-_MOST_PICTURE_ROWS = 150
+Rows = Mapping[str, Array]
+
+_MOST_SUGGESTED_CELLS = 12
+# A repeated trial that agrees with the stored one to this precision differs only by rounding.
+_RELATIVE_TOLERANCE = 1e-3
+
+
+def _warn(message: Any) -> None:
+    print(message, file=sys.stderr)
 
 
 def _select(store: Store, words: Sequence[str]) -> Record:
-    """The one cell that the `key=value` words pick out."""
-    records = [r for r in store.records(lambda message: print(message, file=sys.stderr)).values() if not r.superseded]
-    ids = {cell["cell"] for cell in matching([{**r.settings, "cell": r.id} for r in records], words)}
+    """Return the one cell that the `key=value` words pick out."""
+    records = [record for record in store.records(_warn).values() if not record.superseded]
+    cells = [{**record.settings, "cell": record.id} for record in records]
+    ids = {cell["cell"] for cell in matching(cells, words)}
     matches = [record for record in records if record.id in ids]
+
     # "arbp snr=4" also matches "arbp snr=4 M=8"; the one with nothing else off its default is meant.
     typed = {word.partition("=")[0] for word in words}
-    plain = [r for r in matches if {*departures(r.settings), *r.variant} <= typed]
+    plain = [record for record in matches if {*departures(record.settings), *record.variant} <= typed]
     for candidates in (matches, plain):
         if len(candidates) == 1:
             return candidates[0]
-    names = "; ".join(f"algo={record.name}" for record in (matches or records)[:12])
+    names = "; ".join(f"algo={record.name}" for record in (matches or records)[:_MOST_SUGGESTED_CELLS])
     raise ConfigError(f"{len(matches) or 'no'} cells match; choose one, such as: {names}")
 
 
-def _stored_rows(store: Store, record: Record) -> Iterator[dict[str, Any]]:
-    """The kept trials, and the worst of the others."""
+def _without_marks(columns: Mapping[str, Any]) -> dict[str, Any]:
+    return {MarkedName.parse(column).name: values for column, values in columns.items()}
+
+
+def _stored_rows(store: Store, record: Record) -> Iterator[Rows]:
+    """Yield the tables of the trials that have rows, and those of the worst among the summed trials."""
     from campaigns._storage.parquet import to_rows
 
     yield from map(to_rows, store.tables(record))
-    for block in store.blocks(record.id, lambda file, error: print(error, file=sys.stderr)):
+    for block in store.blocks(record.id, lambda file, error: _warn(error)):
         if record.kept <= block.start and block.stop <= record.trials:
-            yield {name.partition("@")[0]: column for name, column in block.worst_rows().items()}
+            yield _without_marks(block.worst_rows())
 
 
-def _stored_trial(store: Store, record: Record, trial: int | None, by: str) -> tuple[int, dict[str, Any]]:
-    """The trial to replay, by default the worst, and its stored row if it has one."""
-    worst: tuple[float, int, dict[str, Any]] = (-math.inf, trial or 0, {})
-    if trial is None and not record.trials:
-        raise ConfigError(f"{record.name} has no stored trial yet: choose one with --trial")
-    nmse = 10 ** ((record.results.get("nmse_db") or 0) / 10)
+def _stored_row(store: Store, record: Record, trial: int) -> dict[str, Any]:
+    """Return the stored row of a trial, which is empty if there is none."""
     for rows in _stored_rows(store, record):
-        badness = _badness(record, by)(rows, nmse) if trial is None else np.where(rows["trial"] == trial, 0, -np.inf)
+        for index in np.flatnonzero(rows["trial"] == trial):
+            return {name: column[index] for name, column in rows.items()}
+    return {}
+
+
+def _worst_row(store: Store, record: Record, by: str | None) -> dict[str, Any]:
+    """Return the stored row of the trial that is worst by the metric `by`."""
+    if not record.trials:
+        raise ConfigError(f"{record.name} has no stored trial yet: choose one with --trial")
+    badness_of = _badness(record, by)
+    worst: dict[str, Any] = {}
+    highest = -math.inf
+    for rows in _stored_rows(store, record):
+        badness = np.nan_to_num(badness_of(rows), nan=-sys.float_info.max)
         index = badness.argmax()
-        if badness[index] > worst[0]:
-            worst = (badness[index], int(rows["trial"][index]), {name: column[index] for name, column in rows.items()})
-    return worst[1:]
+        if badness[index] > highest:
+            highest = badness[index]
+            worst = {name: column[index] for name, column in rows.items()}
+    return worst
 
 
-def _draw_activity(truth: Draw, result: Estimate, title: str, path: Path) -> None:
-    from matplotlib.colors import ListedColormap
-    from matplotlib.figure import Figure
-    from matplotlib.patches import Patch
+def _badness(record: Record, by: str | None) -> Callable[[Rows], Array]:
+    """Return the function that ranks trials for `--by`. The worst trial is the one that adds most to the metric."""
+    measured = {name: each for name, each in described(record.metrics).items() if name in record.results}
+    rankable = [name for name, each in measured.items() if each.kind != "roc"]
+    has_nmse = "nmse_db" in record.results or bool(record.results.get("diverged"))
+    by = chosen("--by", by or ("nmse" if has_nmse else "aer"), ["nmse", "aer", *rankable])
 
-    support, activity = truth.support, np.nan_to_num(result.activity)
-    interest = 2.0 * support.any(axis=1) + activity.max(axis=1)
-    devices = np.sort(np.argsort(-interest, kind="stable")[: np.clip((interest > 0.05).sum(), 1, _MOST_PICTURE_ROWS)])
-    support, declared = support[devices], result.active[devices]
-    colours = {"right": "0.85", "missed": "#0072B2", "false alarm": "#D55E00"}
-    figure = Figure(figsize=(10, 4.5), layout="constrained")
-    panels = figure.subplots(1, 3, sharex=True, sharey=True)
-    style: dict[str, Any] = {"aspect": "auto", "interpolation": "nearest", "vmin": 0}
-    panels[0].imshow(support, cmap="Greys", vmax=1, **style)
-    figure.colorbar(panels[1].imshow(activity[devices], cmap="Greys", vmax=1, **style), ax=panels[1], pad=0.02)
-    verdicts = (support & declared) + 2 * (support & ~declared) + 3 * (declared & ~support)
-    panels[2].imshow(verdicts, cmap=ListedColormap(["white", *colours.values()]), vmax=3, **style)
-    figure.legend(
-        handles=[Patch(color=c, label=name) for name, c in colours.items()], loc="outside lower right", ncols=3
-    )
-    for axes, name in zip(panels, ("true activity", "estimated activity", "decisions"), strict=True):
-        axes.set(title=name, xlabel="symbol interval")
-    every = math.ceil(len(devices) / 25)
-    panels[0].set_yticks(range(0, len(devices), every), map(str, devices[::every]), fontsize=8)
-    panels[0].set_ylabel("device (those that send or are suspected)")
-    figure.suptitle(title, parse_math=False)
-    figure.savefig(path, dpi=130)
+    def excess_error(rows: Rows) -> Array:
+        """Return the error beyond what the cell's NMSE would give the trial's energy. Divergence is worst of all."""
+        nmse = 10 ** ((record.results.get("nmse_db") or 0) / 10)
+        return np.where(rows["diverged"], sys.float_info.max, rows["error_all"] - nmse * rows["energy"])
 
+    def wrong_decisions(rows: Rows) -> Array:
+        return rows["misses"] + rows["false_alarms"]
 
-def _export(truth: Draw, result: Estimate, record: Record, trial: int, stem: Path) -> None:
-    """Under the names that `python -m msgamp` reads."""
-    from scipy import io
+    def numerators(rows: Rows) -> Array:
+        columns = measured[by].of(rows)
+        return np.sum([columns[name] for name in measured[by].columns[::2]], axis=0)
 
-    arrays: dict[str, Any] = as_variables(truth.problem(effective(record.settings)["snr"])) | {
-        "H": truth.channels,
-        "support": truth.support,
-        "H_hat": result.channels,
-        "activity": result.activity,
-        "score": result.score,
-        "trial": trial,
-        "settings": json.dumps(record.settings),
-        "format": FORMAT,
-    }
-    np.savez_compressed(f"{stem}.npz", **arrays)
-    io.savemat(f"{stem}.mat", arrays, do_compression=True, oned_as="column")
+    return {"nmse": excess_error, "aer": wrong_decisions}.get(by, numerators)
 
 
 def _compare(row: dict[str, Any], stored: dict[str, Any], same_code: bool) -> None:
-    """Say whether the trial came out as it is stored."""
-    names = [
-        name for name in row if name != "seconds" and np.size(stored.get(name, [])) and not np.isnan(stored[name]).any()
-    ]
+    """Print whether the trial came out as it is stored."""
+    names = [name for name in row if name != "seconds" and _has_value(stored.get(name, []))]
     if all(np.array_equal(row[name], stored[name]) for name in names):
         print("Identical to the stored trial.")
         return
-    differing = [
-        name for name in names if not np.ndim(row[name]) and not math.isclose(row[name], stored[name], rel_tol=1e-3)
-    ]
+    scalars = [name for name in names if np.ndim(row[name]) == 0]
+    differing = [name for name in scalars if not math.isclose(row[name], stored[name], rel_tol=_RELATIVE_TOLERANCE)]
     if not differing:
         print("Equal to the stored trial, but for rounding.")
         return
     figures = ", ".join(f"{name} is {row[name]:.6g}, not {stored[name]:.6g}" for name in differing[:3])
-    advice = " A function of yours that draws random numbers must take them from a parameter `rng`." * same_code
-    print(f"Warning: this does not reproduce the stored trial: {figures}.{advice}", file=sys.stderr)
+    message = f"Warning: this does not reproduce the stored trial: {figures}."
+    if same_code:
+        message += " A function of yours that draws random numbers must take them from a parameter `rng`."
+    _warn(message)
+
+
+def _has_value(stored: Any) -> bool:
+    return np.size(stored) > 0 and not np.isnan(stored).any()
+
+
+def _title(record: Record, trial: int, row: dict[str, Any]) -> str:
+    """Return one line with the trial's errors."""
+    findings = []
+    if row["error"] > 0:
+        findings.append(f"NMSE {10 * math.log10(row['error'] / row['energy']):.2f} dB")
+    elif row["error"] == 0:  # without channels, it is NaN
+        findings.append("no error to measure")
+    findings += [f"{row['misses']} missed", f"{row['false_alarms']} false alarms"]
+    if row["diverged"]:
+        findings.append("diverged")
+    return f"{record.name}, trial {trial}: {', '.join(findings)}"
 
 
 def _listed(record: Record, token: str) -> tuple[Listed, ...]:
@@ -168,48 +180,46 @@ def _change(record: Record, cell: Cell) -> str:
     return "; ".join(f"{file} has changed" for file in changed_files(record.opened))
 
 
-def _badness(record: Record, by: str) -> Callable[[Any, float], Any]:
-    """For `--by`. With a metric, the worst trial is the one that adds most to it."""
-    metrics = {
-        name: each for name, each in described(record.metrics).items() if name in record.results and each.kind != "roc"
-    }
-    if (by := chosen("--by", by, [*_BADNESS, *metrics])) in _BADNESS:
-        return _BADNESS[by]
-    return lambda rows, nmse: np.nan_to_num(sum(metrics[by].of(rows)[c] for c in metrics[by].columns[::2]), nan=-1e300)
-
-
 def _replay(arguments: argparse.Namespace) -> None:
     store = Store.existing(arguments.campaign)
     record = _select(store, arguments.cell)
-    if arguments.trial is not None and arguments.trial < 0:
+    trial = arguments.trial
+    if trial is None:
+        stored = _worst_row(store, record, arguments.by)
+        trial = int(stored.get("trial", 0))
+    elif trial < 0:
         raise ConfigError("--trial counts from 0")
-    trial, stored = _stored_trial(store, record, arguments.trial, arguments.by)
+    else:
+        stored = _stored_row(store, record, trial)
+
     token = new_token()
     cell = replace(Cell.from_recipe(record.settings, record.recipe, token), listed=_listed(record, token))
     change = _change(record, cell)
     if change:
-        print(f"The code has changed ({change}); this is the present code's result.", file=sys.stderr)
+        _warn(f"The code has changed ({change}); this is the present code's result.")
     with one_thread():
-        result, row = run_trial(
-            cell.draw(trial), cell.snr, replace(cell.receiver(trial), metrics=(*cell.metrics, METRICS["missed_top_k"]))
-        )
+        # With a ranking metric, every algorithm keeps its scores.
+        receiver = replace(cell.receiver(trial), metrics=(*cell.metrics, METRICS["missed_top_k"]))
+        result, row = run_trial(cell.draw(trial), cell.snr, receiver)
         truth = cell.draw(trial)  # a front end has used up its random numbers
-    row = {name.partition("@")[0]: value for name, value in row.items()}
+    row = _without_marks(row)
 
     folder = arguments.out or store.folder / "replay"
     folder.mkdir(parents=True, exist_ok=True)
     stem = folder / f"{record.id}-trial{trial}"
-    nmse = f"NMSE {10 * math.log10(row['error'] / row['energy']):.2f} dB" if row["error"] else "no error to measure"
-    title = f"{record.name}, trial {trial}: {nmse}, {row['misses']} missed, {row['false_alarms']} false alarms"
-    title += ", diverged" if row["diverged"] else ""
-    _draw_activity(truth, result, title, Path(f"{stem}.png"))
-    _export(truth, result, record, trial, stem)
+    title = _title(record, trial, row)
+    draw_activity(truth, result, title, Path(f"{stem}.png"))
+    origin = {"trial": trial, "settings": json.dumps(record.settings), "format": FORMAT}
+    left_out = save_arrays(truth, truth.problem(cell.snr), result, origin, stem)
+
     print(title)
     for name in record.metrics.keys() & row.keys():
         print(f"{name}: {row[name]:.6g} of {row.get(f'{name}_of', 1):.6g}")
     if stored:
         _compare(row, stored, same_code=not change)
     print(f"Wrote {stem}.png, .npz and .mat")
+    if left_out:
+        _warn(f"These values are not arrays, and were not saved: {', '.join(left_out)}.")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -219,7 +229,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     which = parser.add_mutually_exclusive_group()
     which.add_argument("--trial", type=int, help="counted from 0")
     which.add_argument("--worst", action="store_true", help="the cell's worst trial (the default)")
-    parser.add_argument("--by", default="nmse", help="what makes a trial the worst: nmse (the default), or any metric")
+    parser.add_argument("--by", help="the metric that makes a trial the worst (default: nmse, or aer without one)")
     parser.add_argument("--out", type=Path, metavar="DIR", help="default: results/CAMPAIGN/replay")
     arguments = parser.parse_intermixed_args(argv)
     return exit_status(lambda: _replay(arguments))

@@ -14,7 +14,8 @@ from typing import TYPE_CHECKING, NoReturn
 import yaml
 
 from campaigns._config.catalogue import Catalogue
-from campaigns._config.grid import points, split_overrides
+from campaigns._config.grid import points
+from campaigns._config.overrides import split_overrides
 from campaigns._errors import CampaignError, ConfigError, exit_status
 from campaigns._keys import DEFAULTS, KEYS, PART_GROUPS, PRESETS, SECTIONS
 from msgamp import Scenario

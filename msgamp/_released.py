@@ -109,8 +109,8 @@ def _waveform(record: Draw | Problem) -> Imperfections | None:
     return Imperfections(dictionary.frequency_offset, dictionary.fractional_delay, record.truth.get("frames"))
 
 
-def _as_atoms(problem: Problem) -> Problem:
-    return problem.dictionary.expanded(problem) if isinstance(problem.dictionary, Alternatives) else problem
+def _as_atoms(self: Problem) -> Problem:
+    return self.dictionary.expanded(self) if isinstance(self.dictionary, Alternatives) else self
 
 
 #: The former fields of `Draw` and `Problem`, with their defaults and the functions that read them.

@@ -131,12 +131,16 @@ def tidy(name: str, value: Any) -> Any:
     return value
 
 
-@cache
 def key_fields(cls: Any) -> dict[str, dataclasses.Field[Any]]:
     """Return those fields of a dataclass that are keys, by the keys' names.
 
     A field stays a key if a subclass declares it again with a plain default.
     """
+    return _key_fields(cls)
+
+
+@cache
+def _key_fields(cls: Any) -> dict[str, dataclasses.Field[Any]]:
     found = {}
     for ancestor in reversed(cls.__mro__):
         if dataclasses.is_dataclass(ancestor):

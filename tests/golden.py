@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from campaigns._config.grid import split_overrides
+from campaigns._config.overrides import split_overrides
 from campaigns._config.plan import make_plan
 from campaigns._execution.worker import Batch, run_batch
 from msgamp.algorithms import REGISTRY

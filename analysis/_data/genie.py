@@ -11,9 +11,7 @@ from collections.abc import Iterable
 
 from analysis._data.cells import Cell
 from campaigns.results import has_built_in_model
-
-_BOUND_LABEL = "Genie bound"
-_LMMSE_LABEL = "Genie-aided LMMSE"
+from msgamp.algorithms import REGISTRY
 
 
 def is_genie_a_bound(cells: Iterable[Cell]) -> bool:
@@ -27,7 +25,8 @@ def genie_name(cells: Iterable[Cell]) -> str:
 
 
 def corrected_label(label: str, algo: str, cells: Iterable[Cell]) -> str:
-    """Return the stored `label` of an algorithm, unless it is the built-in one of `genie` and wrong for `cells`."""
-    if algo == "genie" and label == _BOUND_LABEL and not is_genie_a_bound(cells):
-        return _LMMSE_LABEL
+    """Return the stored `label` of an algorithm, unless that is its built-in label and does not hold for `cells`."""
+    ours = REGISTRY.get(algo)
+    if ours and ours.label_under_other_models and label == ours.label and not is_genie_a_bound(cells):
+        return ours.label_under_other_models
     return label

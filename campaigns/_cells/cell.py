@@ -9,17 +9,21 @@ from typing import Any
 from campaigns._cells.files import DataFile
 from campaigns._cells.identity import changed_streams, code_line, data_word, revised_algorithms, settings_key, unstated
 from campaigns._cells.metrics import Listed
+from campaigns._cells.models import build_subclass, built_in_base, is_scenario_class
 from campaigns._errors import ConfigError
-from campaigns._keys import MODEL_PREFIX, SCENARIO, effective
+from campaigns._keys import MODEL_PREFIX, PART_PREFIXES, SCENARIO, effective, options_in
+from campaigns._model_keys import BUILT_IN_MODELS
 from campaigns._plugins.function import Function
 from msgamp import Scenario
 from msgamp.algorithms import REGISTRY
 from msgamp.keys import build
 from msgamp.metrics import METRICS, Metric
-from msgamp.models import MODELS
 from msgamp.models.draw import Draw, apply_model
 from msgamp.models.randomness import generator
 from msgamp.trial import LEARNED, Receiver
+
+# For each role of a function but the estimator's, how the keys of its options begin.
+_PREFIXES = {"model_function": MODEL_PREFIX, **PART_PREFIXES}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,7 +32,8 @@ class Cell:
 
     Attributes:
         settings: The normalised value of each key that applies.
-        functions: The "estimator", and any "scheduler", "sparsity" or "model_function" that is a plug-in.
+        functions: The "estimator", and any "scheduler", "sparsity" or "model_function" that is a plug-in. The last
+            may also be a subclass of `Scenario`.
         builtin: The name of the estimator if it is one of ours, else "".
         arguments: The estimator's other keyword arguments.
         oracle: Whether the estimator gets the true activity.
@@ -48,50 +53,54 @@ class Cell:
     files: dict[str, DataFile] = field(default_factory=dict)
     listed: tuple[Listed, ...] = ()
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Return what is sent to a worker. The worker builds the scenario itself, since its class may be a user's."""
+        return {name: value for name, value in vars(self).items() if name != "scenario"}
+
     @cached_property
     def key(self) -> str:
-        """Identifies the settings."""
+        """The hash that identifies the settings."""
         return settings_key(self.settings)
 
     @cached_property
     def code(self) -> str:
-        """Identifies the code."""
+        """The line of words that identifies the code; see `identity`."""
         return code_line(self.code_words())
 
     def code_here(self) -> str:
-        """The code as this process finds it, which on a worker may not be the driver's."""
+        """Return the code as this process finds it, which on a worker may not be the driver's."""
         functions = {role: each.as_installed_here() for role, each in self.functions.items()}
         return self.code if functions == self.functions else replace(self, functions=functions).code
 
     def code_words(self) -> dict[str, Any]:
-        """Return the words of `code`."""
-        words = {
-            "model": Scenario.revision,
-            "streams": changed_streams(),
-            **unstated(self.arguments, self.settings),
-        }
-        if type(self.scenario) is not Scenario:
-            words[self.settings["model"]] = self.scenario.revision
+        """Return the words of `code`. Those whose value is empty are left out of it."""
+        words = {"model": Scenario.revision, "streams": changed_streams(), **unstated(self.arguments, self.settings)}
+        base_name, base = built_in_base(type(self.scenario))
+        if base is not Scenario:
+            words[base_name] = base.revision
+        if self.scenario.traffic_model.revision > 1:
+            words["traffic"] = self.scenario.traffic_model.revision
         if self.builtin:
             words["estimator"] = f"{self.functions['estimator'].name}@{REGISTRY[self.builtin].revision}"
-        named: set[str] = set()
+
         for role, function in self.plug_ins.items():
             words[role] = f"{function.name}@{function.fingerprint}"
             words |= {data_word(role, name): checksum for name, checksum in function.data.items()}
-            named |= function.words(self.options_of(role))
-        words["oracle"] = bool(self.plug_ins.keys() - {"model_function"}) and self.oracle
+            if function.usage.runs_algorithms:
+                words["calls"] = revised_algorithms(REGISTRY)
+        has_own_receiver = bool(self.plug_ins.keys() - {"model_function"})
+        words["oracle"] = has_own_receiver and self.oracle
         words["learns"] = "+".join(name for name in self.learns if name in LEARNED[self.settings["learn"]])
         words["rng"] = "+".join(self._random_roles)
-        words["calls"] = revised_algorithms(named)
         return words
 
-    def options_of(self, role: str) -> dict[str, Any]:
-        """Return the keyword arguments of the function in `role`."""
+    def _bound(self, role: str) -> partial[Any]:
+        """Return the function in `role`, loaded and with its options."""
         if role == "estimator":
-            return {name: value for name, value in self.arguments.items() if (name, value) != ("rng", None)}
-        if role == "model_function":
-            return {k.removeprefix(MODEL_PREFIX): v for k, v in self.settings.items() if k.startswith(MODEL_PREFIX)}
-        return {}
+            options = {name: value for name, value in self.arguments.items() if (name, value) != ("rng", None)}
+        else:
+            options = options_in(self.settings, _PREFIXES[role])
+        return self.functions[role].bind(options)
 
     @property
     def plug_ins(self) -> dict[str, Function]:
@@ -126,21 +135,27 @@ class Cell:
 
     @cached_property
     def _random_roles(self) -> list[str]:
-        """The functions that get their trial's generator. An `rng` with a value of its own is an option."""
-        given = ["model_function", *(["estimator"] if self.arguments.get("rng") is not None else [])]
-        return [role for role, function in sorted(self.functions.items()) if function.takes_rng and role not in given]
+        """The receiver's functions that get their trial's generator. An `rng` with a value of its own is an option."""
+        roles = sorted(self.functions.keys() - {"model_function"})
+        return [role for role in roles if self.functions[role].takes_rng and "rng" not in self._bound(role).keywords]
 
     @cached_property
     def draws(self) -> tuple[Any, ...]:
-        """Equal for cells that see the same draws."""
+        """The settings that decide the draws. Cells that agree on them can share each trial's draw."""
         return tuple(
-            (k, v) for k, v in self.settings.items() if k in (*SCENARIO, "model") or k.startswith(MODEL_PREFIX)
+            (key, value)
+            for key, value in self.settings.items()
+            if key in SCENARIO or key == "model" or key.startswith(MODEL_PREFIX)
         )
 
     @cached_property
     def scenario(self) -> Scenario:
-        model = Scenario if "model_function" in self.functions else MODELS[self.settings.get("model", "standard")]
-        return build(model, self.settings | {key: file.array for key, file in self.files.items()})
+        """The model. Under a user's function it is the standard model, whose draws that function then changes."""
+        settings = self.settings | {key: file.array for key, file in self.files.items()}
+        if "model_function" not in self.functions:
+            return build(BUILT_IN_MODELS[self.settings.get("model", "standard")], settings)
+        model = self._bound("model_function")
+        return build_subclass(model, settings) if is_scenario_class(model.func) else build(Scenario, settings)
 
     @cached_property
     def snr(self) -> float:
@@ -153,20 +168,29 @@ class Cell:
         return (*unasked, *(each.metric() for each in self.listed))
 
     def draw(self, trial: int) -> Draw:
+        """Return the truth of one trial."""
         draw = self.scenario.draw(trial=trial)
         if "model_function" not in self.functions:
             return draw
-        return apply_model(self.functions["model_function"].bind(self.options_of("model_function")), draw)
+        model = self._bound("model_function")
+        if not is_scenario_class(model.func):
+            return apply_model(model, draw)
+        if not isinstance(draw, Draw):
+            raise TypeError(f"{model.func.__name__}.draw must return a msgamp.Draw, not {type(draw).__name__}")
+        return draw
 
     @property
     def trace_length(self) -> int:
+        """The number of iterations whose error is stored."""
         return 1 if "frames" in self.scenario.traits else self.settings.get("iterations", 1)
 
     @cached_property
     def row_bytes(self) -> int:
         """Roughly the size of one trial's row, as Python objects."""
-        ranks = any(metric.kind == "roc" for metric in self.metrics)
-        return 2000 + 200 * self.trace_length + ranks * 8 * min(self.scenario.devices * self.scenario.duration, 4000)
+        size = 2000 + 200 * self.trace_length
+        if any(metric.kind == "roc" for metric in self.metrics):  # the histogram of the scores has few bins in use
+            size += 8 * min(self.scenario.devices * self.scenario.duration, 4000)
+        return size
 
     @cached_property
     def memory(self) -> int:
@@ -174,10 +198,9 @@ class Cell:
         return self.scenario.memory(self.entry_bytes)
 
     def receiver(self, trial: int) -> Receiver:
-        """The cell's receiver for one trial. This loads its plug-ins."""
+        """Return the cell's receiver for one trial. This loads its plug-ins."""
         settings = self.settings
-        loaded = {role: function.load() for role, function in self.functions.items() if role != "model_function"}
-        loaded["estimator"] = self.functions["estimator"].bind(self.options_of("estimator"))
+        loaded = {role: self._bound(role) for role in self.functions if role != "model_function"}
         for role in self._random_roles:
             loaded[role] = partial(loaded[role], rng=generator(settings["seed"], trial, role))
         estimator = loaded.pop("estimator")
@@ -194,7 +217,7 @@ class Cell:
         )
 
     def recipe(self) -> dict[str, Any]:
-        """What `from_recipe` needs besides the settings. It names plug-ins, and holds none of their code."""
+        """Return what `from_recipe` needs besides the settings. It names plug-ins, and holds none of their code."""
         functions = {role: function.reference for role, function in self.functions.items()}
         recipe = {"functions": functions, "builtin": self.builtin, "arguments": self.arguments, "oracle": self.oracle}
         optional = {

@@ -37,6 +37,8 @@ def code_of(cell: Cell, fingerprint: str | None = None) -> str:
     for role, function in cell.plug_ins.items():
         words[role] = f"{function.name}@{fingerprint or _fingerprint(function)}"
         named.update(*(_words_in(source.text) for source in function.sources))
+    if named & {"estimate", "receive"}:  # these run arbp by default
+        named.add("arbp")
     words["calls"] = revised_algorithms(named)
     return code_line(words)
 
@@ -71,7 +73,7 @@ def _words_in(text: str) -> frozenset[str]:
 
 
 def _local_sources(module_name: str | None) -> tuple[Source, ...]:
-    """The user's files behind an imported module; none if it is installed, or ours."""
+    """Return the user's files behind an imported module. There are none if it is installed, or ours."""
     top = (module_name or "__main__").partition(".")[0]
     home = None if top in ("__main__", *OURS, *sys.stdlib_module_names) else home_on_path(top)
     root = read_module(str(module_name), home) if home and not is_installed(home) else None
@@ -85,7 +87,7 @@ class _Walk:
         self._seen: dict[int, Any] = {}
 
     def describe(self, value: Any) -> str:
-        """A text that changes when the value's behaviour may, and not when a notebook is merely run again."""
+        """Return a text that changes when the value's behaviour may, and not when a notebook is merely run again."""
         if value is None or isinstance(value, str | bytes | int | float | complex | np.generic | Path):
             return repr(value)
         if isinstance(value, np.ndarray) and not value.dtype.hasobject:
@@ -131,7 +133,7 @@ class _Walk:
 
 
 def _is_live(value: Any) -> bool:
-    """Whether it cannot be imported by its name."""
+    """Return whether a function or class cannot be imported by its name."""
     is_nested = "<" in value.__qualname__
     return value.__module__ in (None, "__main__") or value.__module__ not in sys.modules or is_nested
 
@@ -149,6 +151,6 @@ def _function_parts(function: types.FunctionType) -> Iterator[Any]:
 
 
 def _names(code: types.CodeType) -> set[str]:
-    """The global names that some code reads."""
+    """Return the global names that some code reads."""
     own = {step.argval for step in dis.get_instructions(code) if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
     return own.union(*(_names(inner) for inner in code.co_consts if isinstance(inner, types.CodeType)))

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -24,12 +24,14 @@ from msgamp.keys import tidy
 
 # NumPy's random streams as revision 1 knows them. NumPy is free to change them in any release.
 _STREAMS = "9758395939e075fa"
+# A fingerprint may consist of digits by chance, but it is longer than any revision number.
+_SHORTEST_FINGERPRINT = 8
 
 
 def settings_key(settings: Mapping[str, Any]) -> str:
-    """Identifies settings. A key at its neutral value is left out, so a new key renames no stored cell."""
-    telling = {name: tidy(name, value) for name, value in settings.items() if not _is_neutral(name, value)}
-    return digest(json.dumps(telling, sort_keys=True))
+    """Return the hash of a cell's settings. A key at its neutral value is left out, so new keys change no hash."""
+    non_neutral = {name: tidy(name, value) for name, value in settings.items() if not _is_neutral(name, value)}
+    return digest(json.dumps(non_neutral, sort_keys=True))
 
 
 def _is_neutral(name: str, value: Any) -> bool:
@@ -37,12 +39,12 @@ def _is_neutral(name: str, value: Any) -> bool:
 
 
 def code_line(words: Mapping[str, Any]) -> str:
-    """The words in a fixed order, without those that have no value."""
+    """Return the words in a fixed order, without those that have no value."""
     return " ".join(f"{name}={value}" for name, value in sorted(words.items()) if value)
 
 
 def unstated(arguments: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
-    """The arguments that the settings do not give away, as when a user's scheduler file names one of ours."""
+    """Return the arguments that the settings do not state, as when a user's scheduler file names one of ours."""
     stated = {name.removeprefix(OPTION_PREFIX): value for name, value in settings.items()}
     return {name: value for name, value in arguments.items() if value != stated.get(name)}
 
@@ -52,18 +54,15 @@ def data_word(role: str, name: str) -> str:
     return f"{role}:{quote(name)}"
 
 
-def revised_algorithms(words: Iterable[str]) -> str:
-    """Return those of our algorithms past revision 1 that are among the words of a user's code, which may call them."""
-    names = set(words)
-    if names & {"estimate", "receive"}:  # these run arbp by default
-        names.add("arbp")
-    algorithms = sorted(msgamp.algorithms.REGISTRY.items())
-    return "+".join(f"{name}@{each.revision}" for name, each in algorithms if name in names and each.revision > 1)
+def revised_algorithms(names: Collection[str]) -> str:
+    """Return those of our algorithms among `names` that are past revision 1, as in "covariance@2+mmv_amp@2"."""
+    revisions = {name: each.revision for name, each in msgamp.algorithms.REGISTRY.items() if name in names}
+    return "+".join(f"{name}@{revision}" for name, revision in sorted(revisions.items()) if revision > 1)
 
 
 @cache
 def changed_streams() -> str:
-    """A hash of NumPy's random streams, if they are not those of revision 1."""
+    """Return a hash of NumPy's random streams, or "" if they are those of revision 1."""
     rng = np.random.default_rng(0)
     streams: list[Any] = [rng.random(2, np.float32), rng.standard_normal(2, np.float32), rng.geometric([0.01, 0.5])]
     streams += [rng.integers(0, 4, 8, np.int8), rng.standard_normal(2), rng.random(2)]
@@ -73,13 +72,13 @@ def changed_streams() -> str:
 
 @cache
 def installation() -> str:
-    """Identifies this copy of the numerics. All workers must have the driver's, but no stored cell depends on it."""
+    """Return a hash of this copy of msgamp. Workers must have the driver's, but no stored cell depends on it."""
     files = sorted(Path(msgamp.__file__).parent.rglob("*.py"))
     return digest(changed_streams(), *(path.read_text("utf-8") for path in files))
 
 
 def what_changed(old: str, new: str, algo: str) -> str:
-    """The difference between two lines of code, in words.
+    """Return the difference between two lines of code, in words.
 
     >>> what_changed("estimator=vamp@1 model=1", "estimator=vamp@2 model=1", "vamp")
     'vamp went from revision 1 to 2'
@@ -94,18 +93,28 @@ def what_changed(old: str, new: str, algo: str) -> str:
 
 
 def _change(name: str, old: str, new: str, algo: str) -> str:
-    (old_function, _, old_version), (function, _, version) = old.rpartition("@"), new.rpartition("@")
+    """Return in words that the word `name` of a line of code went from `old` to `new`. Either may be empty."""
     if ":" in name:
         file = unquote(name.partition(":")[2])
-        return f"{file} has changed" if old and new else f"{file} is {'now' if new else 'no longer'} a data file"
+        if old and new:
+            return f"{file} has changed"
+        return f"{file} is now a data file" if new else f"{file} is no longer a data file"
     if name == "streams":
         return "NumPy's random numbers differ"
     if name == "rng":
         return "whether your function gets its trial's generator differs"
     if name == "calls":
-        return f"your code names {(new or old).replace('@', ', now at revision ')}"
-    if old_function == function and old_version.isdigit() and version.isdigit() and len(version) < 8:
-        return f"{algo if function else 'the ' + name} went from revision {old_version} to {version}"
+        revised = sorted(set(new.split("+")) - set(old.split("+")) - {""}) or old.split("+")
+        return "your code can run our algorithms, of which " + ", ".join(revised).replace("@", " is at revision ")
+
+    old_function, _, old_version = old.rpartition("@")
+    function, _, version = new.rpartition("@")
+    are_revisions = old_version.isdigit() and version.isdigit() and len(version) < _SHORTEST_FINGERPRINT
+    if old_function == function and are_revisions:
+        owner = algo if name == "estimator" else f"the {name}"
+        return f"{owner} went from revision {old_version} to {version}"
     if function and old_function == function:
         return f"your {name.removesuffix('_function')} {function}, or code that it uses, was edited"
-    return f"the {name} is now {function or new}" if new else f"the {name} is no longer {old_function or old}"
+    if new:
+        return f"the {name} is now {function or new}"
+    return f"the {name} is no longer {old_function or old}"

@@ -15,6 +15,7 @@ from campaigns._cells.identity import revised_algorithms
 from campaigns._hashing import digest
 from campaigns._plugins.function import Function
 from campaigns._statistics.names import MarkedName
+from msgamp.algorithms import REGISTRY
 from msgamp.metrics import METRICS, Metric
 from msgamp.metrics.own import own_columns
 
@@ -63,9 +64,9 @@ class Listed:
 
 
 def _mark(function: Function, options: dict[str, Any]) -> str:
-    """Return a short hash of a user's metric: its code, its options, the algorithms it calls and its data files."""
+    """Return a short hash of a user's metric: its code, its options, the algorithms it can run and its data files."""
     data_files = [f"{name}={checksum}" for name, checksum in function.data.items()]
-    called_algorithms = revised_algorithms(function.words(options))
+    called_algorithms = revised_algorithms(REGISTRY) if function.usage.runs_algorithms else ""
     options_text = json.dumps(options, sort_keys=True)
     full_hash = digest(function.name, function.fingerprint, options_text, called_algorithms, *data_files)
     return full_hash[:MARK_LENGTH]

@@ -3,31 +3,39 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from campaigns._cells.cell import Cell
+from campaigns._cells.files import DataFile
+from campaigns._cells.models import OWN
+from campaigns._config.definitions import option_value
 from campaigns._config.grid import Point
-from campaigns._config.parts import Choice, Model, Parts, option_value
+from campaigns._config.models import Model
+from campaigns._config.parts import Choice, Parts
 from campaigns._errors import refusing
 from campaigns._keys import (
+    DEFAULTS,
     KEYS,
     MODEL_PREFIX,
     OPTION_PREFIX,
+    PART_PREFIXES,
     READING,
-    RECEIVER,
-    SCENARIO,
     STOPPING,
     departures,
     effective,
+    has_built_in_model,
+    keys_of_cell,
+    options_in,
     parse,
+    with_prefix,
 )
 from campaigns._plugins.function import Function
 from campaigns._statistics.stopping import StopRule
 from campaigns._values import show
 from msgamp import checks
-from msgamp.algorithms import OPTIONS, PARTS
-from msgamp.keys import settings_of
+from msgamp.algorithms import OPTIONS, PARTS, REGISTRY
+from msgamp.keys import Settings, settings_of
 from msgamp.metrics import METRICS
 from msgamp.streams.frames import check_step
 from msgamp.trial import LEARNED
@@ -54,108 +62,230 @@ class Job:
     reading: dict[str, Any]
 
 
+@dataclass
+class _Half:
+    """What either the model or the algorithm contributes to a cell.
+
+    Attributes:
+        settings: Its keys, without those that are neutral or have no effect.
+        defaults: The default of each of its options, by key.
+        values: The value of each of those options, by key.
+        functions: Its functions, by role.
+        arguments: The estimator's keyword arguments.
+        files: The data files that its keys name.
+    """
+
+    settings: dict[str, Any] = field(default_factory=dict)
+    defaults: dict[str, Any] = field(default_factory=dict)
+    values: dict[str, Any] = field(default_factory=dict)
+    functions: dict[str, Function] = field(default_factory=dict)
+    arguments: dict[str, Any] = field(default_factory=dict)
+    files: dict[str, DataFile] = field(default_factory=dict)
+
+    @property
+    def changed(self) -> dict[str, Any]:
+        """Those options that are not at their defaults."""
+        return {key: value for key, value in self.values.items() if value != self.defaults.get(key, value)}
+
+
 def make_job(point: Point, parts: Parts, swept: Collection[str] = ()) -> Job:
     """Normalise and check one grid point. The `swept` keys stand in its name even at their defaults."""
-    choice, own_model = parts.algo(point["algo"]), parts.model(point["model"])
-    algorithm, functions = choice.algorithm, {"estimator": choice.function}
     with refusing():
-        options = _options(point, choice, parts)
-        arguments = dict(options)
-        for group in PARTS:
-            if group in algorithm.defaults and options[group] is not None:
-                options[group], piece = parts.piece(group, arguments.pop(group))
-                if isinstance(piece, Function):
-                    functions[group] = parts.with_data(piece, group, options[group], {})
-                else:
-                    arguments[group] = piece
-        if not choice.builtin:
-            functions["estimator"] = parts.with_data(choice.function, "algo", choice.name, arguments)
-        model = _model_settings(point, own_model)
-        files = {key: parts.file(key, model) for key in model if key in KEYS and KEYS[key].reads and "." in model[key]}
-        model |= {key: file.setting for key, file in files.items()}
-        if own_model.function:
-            model_options = {key: value for key, value in model.items() if key.startswith(MODEL_PREFIX)}
-            functions["model_function"] = parts.with_data(own_model.function, "model", own_model.name, model_options)
+        model = _model_half(point, parts.model(point["model"]), parts)
+        keys = _referable(point, model.settings)
+        choice = parts.algo(point["algo"], keys)
+        algorithm = _algorithm_half(point, choice, parts, keys)
         cell = Cell(
-            settings={"algo": choice.name, **{_key_of(n): v for n, v in options.items() if v is not None}, **model},
-            functions=functions,
+            settings={"algo": choice.name, **algorithm.settings, **model.settings},
+            functions=algorithm.functions | model.functions,
             builtin=choice.builtin,
-            arguments=arguments,
-            oracle=algorithm.oracle or arguments.get("sparsity") == "oracle",
-            learns=() if choice.builtin else algorithm.learns,
-            entry_bytes=algorithm.entry_bytes,
-            files=files,
-            listed=tuple(map(parts.metric, parse("metrics", point["metrics"]) or ())),
+            arguments=algorithm.arguments,
+            oracle=choice.algorithm.oracle or algorithm.arguments.get("sparsity") == "oracle",
+            learns=() if choice.builtin else choice.algorithm.learns,
+            entry_bytes=choice.algorithm.entry_bytes,
+            files=model.files,
+            listed=tuple(parts.metric(name, keys) for name in parse("metrics", point["metrics"]) or ()),
         )
-        algorithm.check_takes(choice.name, cell.scenario.traits)
-        if "waveform" in cell.scenario.traits and LEARNED[model["learn"]] and choice.builtin != "frame_search":
-            raise ValueError(f"on a waveform only frame_search learns, and {choice.name} does not")
+        _check_algorithm(cell, choice)
         _check_model(cell)
-    usual = {**algorithm.defaults, **algorithm.fixed}
-    variant = {_key_of(name): value for name, value in options.items() if value != usual[name]}
-    telling = {*variant, "snr", *departures(model), *swept}
-    telling -= {MODEL_PREFIX + n for n, v in own_model.options.items() if model.get(MODEL_PREFIX + n) == v} - set(swept)
-    # Under a link budget or an exact count, snr and rho follow from other keys.
-    values = cell.settings | {k: v for k, v in effective(cell.settings).items() if k not in KEYS or not KEYS[k].shown}
-    shown = {key: value for key, value in values.items() if key in telling and key not in ("algo", *algorithm.fixed)}
+
+    at_models_default = model.values.keys() - model.changed.keys()
+    named_keys = {"snr", *algorithm.changed, *(departures(model.settings).keys() - at_models_default), *swept}
     return Job(
         cell=cell,
         rule=_rule(point, cell),
         reading={key: parse(key, point[key]) for key in READING},
-        name=" ".join([choice.name, *(f"{key}={show(value)}" for key, value in shown.items())]),
-        label=choice.label,
-        options=[_key_of(name) for name in algorithm.defaults],
-        variant=variant,
+        name=_name(cell, algorithm.values, named_keys - set(choice.algorithm.fixed)),
+        label=_label(cell, choice),
+        options=list(algorithm.defaults),
+        variant=algorithm.changed,
     )
 
 
-def _key_of(option: str) -> str:
-    """The shared options are keys of their own; any other is set as options.NAME."""
-    return option if option in OPTIONS or option in PARTS else OPTION_PREFIX + option
+def _referable(point: Point, settings: Settings) -> dict[str, Any]:
+    """Return the values to which a plug-in's file may refer. They include derived ones, such as T when it is null."""
+    return {**point, **effective(settings), "campaign": None}
 
 
-def _options(point: Point, choice: Choice, parts: Parts) -> dict[str, Any]:
-    """All of the algorithm's keyword arguments, with a scheduler or a sparsity update by its name."""
-    given = {key: parse(key, point[key]) for key in OPTIONS}
-    given |= {group: parts.piece(group, point[group])[0] for group in PARTS if point[group] is not None}
-    for key, value in point.items():
-        if (name := key.removeprefix(OPTION_PREFIX)) != key:
-            if _key_of(name) != key:
-                raise ValueError(f"write {name}=..., not {key}=...")
-            given[name] = option_value(name, value)
-    return choice.algorithm.arguments(choice.name, given)
+def _model_half(point: Point, model: Model, parts: Parts) -> _Half:
+    """Return the part of a cell that the model and the receiver's keys decide."""
+    half = _Half()
+    settings = _model_settings(point, model)
+    half.files = {key: parts.file(key, settings) for key in settings if KEYS[key].reads and "." in settings[key]}
+    settings |= {key: file.setting for key, file in half.files.items()}
+
+    keys = _referable(point, settings)
+    half.defaults = with_prefix(MODEL_PREFIX, parts.resolve("model", model.name, model.options, keys))
+    half.values = _with_given(half.defaults, point)
+    options = {key: value for key, value in half.values.items() if value is not None}
+    if model.function:
+        half.functions["model_function"] = parts.with_data(model.function, "model", model.name, options, keys | options)
+    if model.function or model.name != "standard":
+        half.settings["model"] = model.name
+    half.settings |= options | settings
+
+    # The defaults of a user's class are those of its model, and so do not stand in a cell's name.
+    for key in (model.keys | model.own).keys() & settings.keys() - set(point.stated):
+        half.values[key] = settings[key]
+    return half
 
 
 def _model_settings(point: Point, model: Model) -> dict[str, Any]:
-    """The keys of the model and the receiver, without those that are neutral or have no effect here."""
-    options = {MODEL_PREFIX + name: default for name, default in model.options.items()}
-    options |= {key: option_value(key, point[key]) for key in options if point.get(key) is not None}
-    named = {"model": model.name} if model.name != "standard" or model.function else {}
-    settings = settings_of(RECEIVER | SCENARIO, point | {"model": None if model.function else model.name})
-    return named | {key: value for key, value in options.items() if value is not None} | settings
+    """Return the keys of the model and the receiver, without those that are neutral or have no effect here."""
+    values = {**point, "model": model.base}
+    for key in model.own:
+        if key in point.stated:
+            raise ValueError(f"{key} cannot be set, because the class of model={model.name} has its own")
+    if "traffic" in model.own:  # keys such as K apply as they do under built-in traffic with the same blocks
+        values["traffic"] = "synchronous" if model.own["traffic"].is_constant else "independent"
+    values["traffic"] = parse("traffic", values["traffic"])
+
+    keys = keys_of_cell(values)
+    for name, declared in keys.items():
+        if values.get(name) is None and DEFAULTS[name] is None:  # models that share the key differ in its default
+            values[name] = declared.default
+    return settings_of(keys, values) | dict.fromkeys(model.own, OWN)
+
+
+def _algorithm_half(point: Point, choice: Choice, parts: Parts, keys: Settings) -> _Half:
+    """Return the part of a cell that the algorithm decides, with its scheduler and sparsity update."""
+    algorithm = choice.algorithm
+    options = algorithm.arguments(choice.name, _given_options(point, parts))
+    half = _Half(arguments=dict(options), functions={"estimator": choice.function})
+    half.defaults = {_key_of(name): default for name, default in algorithm.defaults.items()}
+    half.values = {_key_of(name): value for name, value in options.items()}
+    half.settings = {key: value for key, value in half.values.items() if value is not None}
+
+    for group in PARTS:
+        if group in algorithm.defaults and options[group] is not None:
+            _add_part(half, group, point, parts, keys)
+    if not choice.builtin:
+        half.functions["estimator"] = parts.with_data(choice.function, "algo", choice.name, half.arguments, keys)
+    return half
+
+
+def _add_part(half: _Half, group: str, point: Point, parts: Parts, keys: Settings) -> None:
+    """Add the scheduler or the sparsity update to an algorithm, with its options if it is a user's."""
+    part = parts.part(group, half.arguments.pop(group))
+    half.values[group] = part.name
+    half.settings[group] = part.name
+    if isinstance(part.rule, str):
+        half.arguments[group] = part.rule
+        return
+
+    prefix = PART_PREFIXES[group]
+    defaults = with_prefix(prefix, parts.resolve(group, part.name, part.options, keys))
+    values = _with_given(defaults, point)
+    neutral = with_prefix(prefix, part.neutral)
+    half.defaults |= defaults
+    half.values |= values
+    half.settings |= {key: value for key, value in values.items() if key not in neutral or value != neutral[key]}
+    half.functions[group] = parts.with_data(part.rule, group, part.name, values, keys)
+
+
+def _with_given(defaults: Settings, point: Point) -> dict[str, Any]:
+    """Return options by key, with the point's values in place of their `defaults`."""
+    given = {key: option_value(key, point[key]) for key in defaults if point.get(key) is not None}
+    return {**defaults, **given}
+
+
+def _key_of(option: str) -> str:
+    """Return the key of an algorithm's option. The shared options are keys of their own; any other is options.NAME."""
+    return option if option in OPTIONS or option in PARTS else OPTION_PREFIX + option
+
+
+def _given_options(point: Point, parts: Parts) -> dict[str, Any]:
+    """Return the algorithm's options in a point, with a scheduler or a sparsity update by its name."""
+    given = {key: parse(key, point[key]) for key in OPTIONS}
+    given |= {group: parts.part(group, point[group]).name for group in PARTS if point[group] is not None}
+    for name, value in options_in(point, OPTION_PREFIX).items():
+        if _key_of(name) == name:
+            raise ValueError(f"write {name}=..., not {OPTION_PREFIX}{name}=...")
+        given[name] = option_value(name, value)
+    return given
+
+
+def _name(cell: Cell, options: Settings, named_keys: Collection[str]) -> str:
+    """Return a cell's name: its algorithm, and the `named_keys` with their values."""
+    values = dict(cell.settings)
+    for key, value in (effective(cell.settings) | dict(options)).items():
+        follows_from_others = key in KEYS and KEYS[key].shown  # snr under a link budget, and rho under K
+        if value is not None and not follows_from_others:
+            values.setdefault(key, value)
+    words = [f"{key}={show(value)}" for key, value in values.items() if key in named_keys and key != "algo"]
+    return " ".join([cell.settings["algo"], *words])
+
+
+def _label(cell: Cell, choice: Choice) -> str:
+    """Return the algorithm's name in figures. A bound under our models need not be one under a user's."""
+    ours = REGISTRY.get(choice.builtin)
+    if ours and choice.label == ours.label and not has_built_in_model(cell.settings):
+        return ours.label_under_other_models or ours.label
+    return choice.label
 
 
 def _rule(point: Point, cell: Cell) -> StopRule:
+    """Return the cell's stop rule, checked against its metrics."""
     values = {key: parse(key, point[key]) for key in STOPPING}
-    if values["stop_metric"] is not None:
-        usual = {name: metric for name, metric in METRICS.items() if not metric.given}
-        known = usual | {metric.name: metric for metric in cell.metrics}
-        with refusing():
-            if values["stop_metric"] in METRICS.keys() - known:
-                raise ValueError(f"stop_metric={values['stop_metric']} needs metrics={values['stop_metric']} here")
-            values["stop_metric"] = checks.choice("stop_metric", values["stop_metric"], known)
-            StopRule(**values).check(known[values["stop_metric"]])
-    return StopRule(**values)
+    name = values["stop_metric"]
+    if name is None:
+        return StopRule(**values)
+    measured = {metric.name: metric for metric in METRICS.values() if not metric.given}
+    measured |= {metric.name: metric for metric in cell.metrics}
+    with refusing():
+        if name in METRICS and name not in measured:
+            raise ValueError(f"stop_metric={name} needs metrics={name} here")
+        values["stop_metric"] = checks.choice("stop_metric", name, measured)
+        rule = StopRule(**values)
+        rule.check(measured[values["stop_metric"]])
+    return rule
+
+
+def _check_algorithm(cell: Cell, choice: Choice) -> None:
+    """Raise ValueError if the algorithm cannot take the cell's model, or cannot learn what is unknown under it."""
+    traits = cell.scenario.traits
+    choice.algorithm.check_takes(choice.name, traits)
+    # Learning around an estimator needs Y = ΦH + W. Under any other model, the estimator must learn by itself.
+    unknown = set(LEARNED[cell.settings["learn"]])
+    if "pilots" not in traits and not unknown <= set(choice.algorithm.learns):
+        able = [name for name, each in REGISTRY.items() if unknown <= set(each.learns) and each.can_take(traits)]
+        raise ValueError(
+            f"algo={choice.name} cannot take learn={cell.settings['learn']} under model={cell.settings['model']}; "
+            f"these can: {', '.join(able) or 'none'}"
+        )
 
 
 def _check_model(cell: Cell) -> None:
+    """Raise ValueError if keys of the model and of the receiver do not go together."""
     settings = cell.settings
+    scenario = cell.scenario
     if "window_step" in settings:
-        if settings["traffic"] == "synchronous":
+        if "slot" in scenario.traits:
             raise ValueError("window_step needs traffic=asynchronous")
         if not settings["L"] <= settings["T"] <= settings["stream_length"]:
             raise ValueError("a sliding window needs L <= T <= stream_length")
         check_step("window_step", settings["window_step"], settings["T"], settings["L"])
-    scenario, factor = cell.scenario, settings.get("activity_factor", 1)
-    scenario.traffic_model.check_activity("rho × activity_factor", *(factor * end for end in scenario.activity_range))
+    lowest, highest = scenario.activity_range
+    factor = settings.get("activity_factor", 1)
+    scenario.traffic_model.check_activity("rho × activity_factor", factor * lowest, factor * highest)
     checks.number("the link budget's SNR in dB", cell.snr, -100, 100)

@@ -1,32 +1,34 @@
-"""From the files of the groups that define parts to algorithms, models, metrics and their functions."""
+"""The parts of a cell, loaded from their definitions: algorithms, schedulers, sparsity updates, models and metrics."""
 
 from __future__ import annotations
 
-import inspect
-import math
-import os
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from campaigns._cells.files import DataFile
 from campaigns._cells.metrics import KINDS, Listed
 from campaigns._columns import is_column
 from campaigns._config.catalogue import PACKAGED, Catalogue
-from campaigns._errors import ConfigError, refusing
+from campaigns._config.definitions import Definition, OptionValue, further_parameters, option_value, option_values
+from campaigns._config.interpolation import refers_to_key, resolved
+from campaigns._config.models import Model, built_in_model, users_model
+from campaigns._errors import refusing
 from campaigns._keys import parse
 from campaigns._plugins.attachments import Attachment, listed_paths, named_file
 from campaigns._plugins.function import Function
 from campaigns._plugins.session import new_token
 from msgamp import checks
 from msgamp.algorithms import OPTION_CHECKS, OPTIONS, REGISTRY, TRAITS, Algorithm
-from msgamp.keys import Settings, tidy
+from msgamp.keys import Settings
+from msgamp.metrics.own import problem_parameter
 from msgamp.trial import LEARNED
 
-# Under this key a part's definition carries the token of its session.
-_TOKEN = "session token"
+Loaded = TypeVar("Loaded")
+
+# The arguments that a user's scheduler and sparsity update get before their options.
+_LEADING_ARGUMENTS = {"scheduler": ("beliefs",), "sparsity": ("llr", "devices", "problem")}
 
 
 @dataclass(frozen=True)
@@ -40,216 +42,184 @@ class Choice:
     builtin: str
 
 
-def option_value(name: str, value: Any) -> Any:
-    """The normal form of a plug-in's own option, so that 4 and 4.0 are one cell."""
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    if isinstance(value, str):
-        try:
-            value = float(value)
-        except ValueError:
-            return value
-    if isinstance(value, float) and math.isfinite(value):
-        return int(value) if (value := tidy(name, value)).is_integer() else value
-    if value is None or isinstance(value, int):
-        return value
-    raise ConfigError(f"the option {name} must be a finite number, a text or true/false, not {value!r}")
-
-
 @dataclass(frozen=True)
-class Model:
-    """A choice of `model`: one of ours, or a user's function of the standard draw with its options' defaults."""
+class Part:
+    """A choice of `scheduler` or `sparsity`.
+
+    Attributes:
+        name: The value of that key.
+        rule: The name of a built-in rule, or the user's function.
+        options: The options of that function, with their defaults.
+        neutral: The defaults in its signature. An option at that value is no part of a cell's identity.
+    """
 
     name: str
-    function: Function | None = None
+    rule: str | Function
     options: dict[str, Any] = field(default_factory=dict)
+    neutral: dict[str, Any] = field(default_factory=dict)
 
 
 class Parts:
-    """Loads each definition and each data file once."""
+    """Loads each definition and each data file once.
+
+    Where a method takes `keys`, those are the values to which a definition's options may refer, as in ${snr}.
+
+    Attributes:
+        token: The name of the session in which the plug-ins are loaded.
+    """
 
     def __init__(self, catalogue: Catalogue) -> None:
         self._catalogue = catalogue
         self._loaded: dict[tuple[Any, ...], Any] = {}
-        #: Names the session in which the plug-ins are loaded.
         self.token = new_token()
 
-    def _get(self, group: str, value: Any, define: Callable[[Mapping[str, Any]], Any]) -> Any:
-        part = self._catalogue.part(group, value)
-        if (group, part["name"]) not in self._loaded:
-            with refusing(part["file"]):
-                self._loaded[group, part["name"]] = define({**part, _TOKEN: self.token})
-        return self._loaded[group, part["name"]]
+    def _load(self, group: str, value: Any, define: Callable[[Definition, str], Loaded]) -> Loaded:
+        definition = self._catalogue.definition(group, value)
+        if (group, definition.name) not in self._loaded:
+            with refusing(definition.file):
+                self._loaded[group, definition.name] = define(definition, self.token)
+        return self._loaded[group, definition.name]
 
-    def algo(self, value: Any) -> Choice:
-        return self._get("algo", value, _algo)
+    def resolve(self, group: str, name: str, options: Mapping[str, Any], keys: Settings) -> dict[str, Any]:
+        """Return the `options` of a definition, with their references to other keys resolved."""
+        pending = {option: value for option, value in options.items() if refers_to_key(value)}
+        if not pending:
+            return dict(options)
+        with refusing(self._catalogue.definition(group, name).file):
+            found = resolved(pending, keys)
+            return {**options, **(_algorithm_options(found) if group == "algo" else option_values(found))}
+
+    def algo(self, value: Any, keys: Settings) -> Choice:
+        """Return a choice of `algo`."""
+        choice = self._load("algo", value, _algo)
+        defaults = self.resolve("algo", choice.name, choice.algorithm.defaults, keys)
+        return replace(choice, algorithm=replace(choice.algorithm, defaults=defaults))
+
+    def part(self, group: str, value: Any) -> Part:
+        """Return a choice of `scheduler` or `sparsity`."""
+        return self._load(group, value, lambda definition, token: _part(group, definition, token))
 
     def model(self, value: Any) -> Model:
-        return self._get("model", value or "standard", _model)
+        """Return a choice of `model`."""
+        return self._load("model", value or "standard", _model)
 
-    def metric(self, value: Any) -> Listed:
-        metric = self._get("metric", value, _metric)
+    def metric(self, value: Any, keys: Settings) -> Listed:
+        """Return one of the `metrics`, with its data files."""
+        metric = self._load("metric", value, _metric)
         if metric.function is None:
             return metric
-        return replace(metric, function=self.with_data(metric.function, "metric", metric.name, metric.options))
+        options = self.resolve("metric", metric.name, metric.options, keys)
+        function = self.with_data(metric.function, "metric", metric.name, options, keys)
+        return replace(metric, function=function, options=options)
 
-    def piece(self, group: str, value: Any) -> tuple[str, str | Function]:
-        """A scheduler's or sparsity update's name, and the built-in one or the function that it stands for."""
-
-        def define(part: Mapping[str, Any]) -> tuple[str, str | Function]:
-            _check_fields(part, "function", ())
-            is_own = _is_own(reference := part["function"])
-            return part["name"], _plugin(reference, part) if is_own else OPTION_CHECKS[group](group, str(reference))
-
-        return self._get(group, value, define)
-
-    def with_data(self, function: Function, group: str, name: str, options: Mapping[str, Any]) -> Function:
+    def with_data(self, function: Function, group: str, name: str, options: Settings, keys: Settings) -> Function:
         """Return a part's function with the data files that its `options` name and that its YAML file lists."""
+        definition = self._catalogue.definition(group, name)
         texts = tuple(value for value in options.values() if isinstance(value, str))
-        which = ("data", group, name, texts)
+        with refusing(definition.file):
+            entries = tuple(map(str, resolved({entry: entry for entry in definition.listed_files}, keys).values()))
+        which = ("data", group, name, texts, entries)
         if which not in self._loaded:
-            part = self._catalogue.part(group, name)
-            folders = _folders_of(part)
-            places = [(text, path) for text in texts if (path := named_file(text, folders))]
-            with refusing(part["file"]):
-                places += [(entry, path) for entry in _listed_files(part) for path in listed_paths(entry, folders)]
+            places = [(text, path) for text in texts if (path := named_file(text, definition.folders))]
+            with refusing(definition.file):
+                places += [(entry, path) for entry in entries for path in listed_paths(entry, definition.folders)]
             attachments = tuple(Attachment.read(text, path) for text, path in dict.fromkeys(places))
             self._loaded[which] = replace(function, attachments=attachments) if attachments else function
         return self._loaded[which]
 
     def file(self, key: str, settings: Settings) -> DataFile:
-        """The file that a key names. It is looked for in the working folder, then in the config folders."""
+        """Return the file that a key names. It is looked for in the working folder, then in the config folders."""
         which = (key, settings[key], settings["L"], settings["N"])
         if which not in self._loaded:
             self._loaded[which] = DataFile.read(key, settings[key], settings, self._catalogue.folders)
         return self._loaded[which]
 
 
-def _folders_of(part: Mapping[str, Any]) -> tuple[Path, ...]:
-    """Return where a part's code and data are looked for, besides the working folder."""
-    return part["file"].parent, part["file"].parent.parent
-
-
-def _listed_files(part: Mapping[str, Any]) -> list[str]:
-    """Return the entries of a part's `files`."""
-    entries = part.get("files") or []
-    entries = entries if isinstance(entries, list) else [entries]
-    if not all(isinstance(entry, str | int) and entry != "" for entry in entries):
-        raise ValueError("`files` must be a list of files and folders, such as [weights.npy, tables/]")
-    return [str(entry) for entry in entries]
-
-
-def _is_own(reference: Any) -> bool:
-    return callable(reference) or ":" in str(reference)
-
-
-def _algo(part: Mapping[str, Any]) -> Choice:
-    _check_fields(part, "estimator", ("label", "options", "oracle", "learns"))
-    reference, options = part["estimator"], part.get("options") or {}
-    if not isinstance(part.get("oracle", False), bool):
+def _algo(definition: Definition, token: str) -> Choice:
+    definition.check_fields("estimator", ("label", "oracle", "learns"))
+    reference = definition.fields["estimator"]
+    is_oracle = definition.fields.get("oracle", False)
+    if not isinstance(is_oracle, bool):
         raise ValueError("`oracle` must be true or false")
-    if _is_own(reference):
-        function = _plugin(reference, part)
-        keywords = _keywords(function, options, ("problem",))
-        algorithm = Algorithm(function.reference, keywords, adapts=True, takes=tuple(TRAITS), learns=_learns(part))
-        builtin = next((name for name, ours in REGISTRY.items() if ours.bind({}).func is function.load()), "")
+
+    if definition.names_plug_in("estimator"):
+        function = definition.load("estimator", token)
+        defaults = definition.option_defaults(function, ("problem",))
+        algorithm = Algorithm(function.reference, adapts=True, takes=tuple(TRAITS), learns=_learns(definition))
+        builtin = _built_in_name(function)
     else:
-        algorithm = REGISTRY[builtin := checks.choice("estimator", str(reference), REGISTRY)]
+        builtin = checks.choice("estimator", str(reference), REGISTRY)
+        algorithm = REGISTRY[builtin]
         function = Function.at(algorithm.estimator)
-    if builtin and part.get("learns"):
+        defaults = definition.over(algorithm.defaults, reference)
+    if builtin and definition.fields.get("learns"):
         raise ValueError("`learns` is for an estimator of your own")
-    defaults = {
-        key: parse(key, value) if key in OPTIONS else option_value(key, value)
-        for key, value in _over(algorithm.defaults, options, reference).items()
-    }
-    algorithm = replace(algorithm, defaults=defaults, oracle=algorithm.oracle or part.get("oracle", False))
-    return Choice(part["name"], str(part.get("label") or part["name"]), algorithm, function, builtin)
+
+    algorithm = replace(algorithm, defaults=_algorithm_options(defaults), oracle=algorithm.oracle or is_oracle)
+    label = str(definition.fields.get("label") or definition.name)
+    return Choice(definition.name, label, algorithm, function, builtin)
 
 
-def _learns(part: Mapping[str, Any]) -> tuple[str, ...]:
-    given = part.get("learns") or []
+def _built_in_name(function: Function) -> str:
+    """Return the name of the first built-in algorithm whose estimator is `function`, or "" if there is none."""
+    for name, algorithm in REGISTRY.items():
+        if algorithm.bind({}).func is function.load():
+            return name
+    return ""
+
+
+def _algorithm_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the normal forms of an algorithm's options. The shared ones, such as `iterations`, are checked."""
+    normal = {}
+    for name, value in options.items():
+        is_shared = name in OPTIONS and not refers_to_key(value)
+        normal[name] = parse(name, value) if is_shared else option_value(name, value)
+    return normal
+
+
+def _learns(definition: Definition) -> tuple[str, ...]:
+    """Return the parameters that a user's estimator learns itself."""
+    given = definition.fields.get("learns") or []
     words = given if isinstance(given, list) else str(given).split(",")
-    return tuple(sorted({name for word in words for name in LEARNED[checks.choice("learns", word, LEARNED)]}))
+    parameters = {name for word in words for name in LEARNED[checks.choice("learns", word, LEARNED)]}
+    return tuple(sorted(parameters))
 
 
-def _model(part: Mapping[str, Any]) -> Model:
-    if part["file"] == PACKAGED:
-        return Model(part["name"])
-    _check_fields(part, "function", ("options",))
-    return Model(part["name"], *_with_options(part, ("draw", "rng")))
+def _part(group: str, definition: Definition, token: str) -> Part:
+    definition.check_fields("function")
+    if not definition.names_plug_in("function"):
+        rule = OPTION_CHECKS[group](group, str(definition.fields["function"]))
+        return Part(definition.name, rule, definition.over({}, rule))
+
+    function = definition.load("function", token)
+    leading = _LEADING_ARGUMENTS[group]
+    options = definition.option_defaults(function, leading, supplied=["rng"])
+    neutral = {}
+    for parameter in further_parameters(function, leading):
+        if parameter.name in options and isinstance(parameter.default, OptionValue):
+            neutral[parameter.name] = parameter.default
+    # An infinite default cannot be a setting, and need not be one while it is neutral.
+    changed = {name: value for name, value in options.items() if name not in neutral or value != neutral[name]}
+    return Part(definition.name, function, options | option_values(changed), neutral)
 
 
-def _metric(part: Mapping[str, Any]) -> Listed:
-    if part["file"] == PACKAGED:
-        return Listed(part["name"])
-    _check_fields(part, "function", ("options", "label", "kind"))
-    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}", name := part["name"]):
+def _model(definition: Definition, token: str) -> Model:
+    if definition.file == PACKAGED:
+        return built_in_model(definition.name)
+    return users_model(definition, token)
+
+
+def _metric(definition: Definition, token: str) -> Listed:
+    name = definition.name
+    if definition.file == PACKAGED:
+        return Listed(name)
+    definition.check_fields("function", ("label", "kind"))
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}", name):
         raise ValueError("a metric's name is a column's: use letters, digits and _")
     if is_column(name):
         raise ValueError(f"results have a column {name} already: give the metric another name")
-    kind = checks.choice("kind", part.get("kind", "ratio"), KINDS)
-    return Listed(name, *_with_options(part, ("draw", "estimate")), str(part.get("label") or ""), kind)
+    kind = checks.choice("kind", definition.fields.get("kind", "ratio"), KINDS)
 
-
-def _with_options(part: Mapping[str, Any], leading: tuple[str, ...]) -> tuple[Function, dict[str, Any]]:
-    """A user's function that takes the `leading` arguments, and the defaults of its others."""
-    if not _is_own(part["function"]):
-        raise ValueError("`function` must be as in my_file.py:my_function")
-    function, options = _plugin(part["function"], part), part.get("options") or {}
-    defaults = _over(_keywords(function, options, leading), options, function.name)
-    return function, {name: option_value(name, value) for name, value in defaults.items()}
-
-
-def _over(defaults: Mapping[str, Any], options: Mapping[str, Any], owner: Any) -> dict[str, Any]:
-    for key in options:
-        if key not in defaults:
-            advice = checks.suggestion(key, defaults) if defaults else "it has none"
-            raise ValueError(f"{owner} has no option {key!r}: {advice}")
-    return {**defaults, **options}
-
-
-def _check_fields(part: Mapping[str, Any], required: str, optional: Collection[str]) -> None:
-    for key in part:
-        if key not in (required, *optional, "files", "name", "file", _TOKEN):
-            raise ValueError(f"unknown key {key!r}: {checks.suggestion(key, [required, *optional, 'files'])}")
-    if required not in part:
-        raise ValueError(f"it needs a line such as `{required}: my_file.py:my_function`")
-    if not isinstance(part.get("options") or {}, dict):
-        raise ValueError("`options` must be a mapping")
-
-
-def _plugin(reference: Any, part: Mapping[str, Any]) -> Function:
-    """A user's function, loaded once here so that its faults show before anything starts."""
-    try:
-        if callable(reference):
-            function = Function.of(reference, part["name"], part[_TOKEN])
-        else:
-            function = Function.at(reference, (*_folders_of(part), Path()), part[_TOKEN])
-        loaded = function.load()
-    except ConfigError:
-        raise
-    except (Exception, SystemExit) as error:
-        raise ValueError(f"cannot load {reference}: {type(error).__name__}: {error}") from None
-    if not callable(loaded):
-        raise ValueError(f"{reference} is not a function")
-    return function
-
-
-def _keywords(function: Function, options: Mapping[str, Any], leading: tuple[str, ...]) -> dict[str, Any]:
-    """A function's options are its parameters after the `leading` ones."""
-    signature = inspect.signature(function.load())
-    try:
-        bound = signature.bind_partial(*leading).arguments
-    except TypeError:
-        raise ValueError(f"{function.name} must take ({', '.join(leading)}) as its first arguments") from None
-    defaults: dict[str, Any] = {}
-    for parameter in (each for name, each in signature.parameters.items() if name not in bound):
-        if parameter.kind is parameter.VAR_KEYWORD:
-            defaults.update(options)
-        elif parameter.name in options or isinstance(parameter.default, int | float | str | None):
-            defaults[parameter.name] = options.get(parameter.name, parameter.default)
-        elif parameter.name == "rng" and leading == ("problem",):  # left at None, it gets the trial's generator
-            defaults["rng"] = None
-        elif parameter.default is parameter.empty and parameter.kind is not parameter.VAR_POSITIONAL:
-            raise ValueError(f"{function.name} needs a value for {parameter.name!r} under `options`")
-    return defaults
+    function = definition.load("function", token)
+    options = definition.option_defaults(function, ("draw", "estimate"), [problem_parameter(function.load())])
+    return Listed(name, function, option_values(options), str(definition.fields.get("label") or ""), kind)

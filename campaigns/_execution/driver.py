@@ -62,6 +62,7 @@ class Driver:
         self._losses = Losses(console.note, self._fail)
         self._changed_ids: set[str] = set()
         self._reported_files: set[str] = set()
+        self._reported_warnings: set[str] = set()
         self._computed_trials = 0
 
     @property
@@ -238,6 +239,10 @@ class Driver:
         """Pass the results and failures of a batch to the ledgers of its cells."""
         if outcome.refusal:
             raise CampaignError(outcome.refusal)
+        for warning in sorted(outcome.warnings - self._reported_warnings):
+            self._console.note(warning)
+        self._reported_warnings |= outcome.warnings
+
         rejected_ids = set()
         for cell_id, files in outcome.opened.items():
             if not self._accept_files(cell_id, files, batch.start):

@@ -17,8 +17,9 @@ from campaigns._cells import format1, format2
 from campaigns._cells.cell import Cell
 from campaigns._config.plan import Plan
 from campaigns._execution.worker import Batch, run_batch
-from campaigns._keys import MODEL_PREFIX, OPTION_PREFIX
+from campaigns._keys import is_option
 from campaigns._plugins.function import Function
+from campaigns._statistics.names import MarkedName
 from campaigns._storage.files import DamagedError
 from campaigns._storage.records import Record, with_aliases
 from campaigns._storage.store import Store
@@ -62,7 +63,8 @@ class Recognition:
             aliases = dict(self._proven.get(_texts_in(record.settings), {}))
             if cell := self._cells.get(record.key):
                 has_restarted = record.code != cell.code and (cell.key, cell.code) in present
-                aliases |= {} if has_restarted else self._confirm(store, record, cell)
+                if not has_restarted:
+                    aliases |= self._confirm(store, record, cell)
             upgraded[name] = with_aliases(record, aliases)
             if write and upgraded[name] != record:
                 store.rename_marks(record, aliases)
@@ -93,9 +95,9 @@ class Recognition:
             if not outcome.rows:
                 return {""}
             for column, value in stored.items():
-                name, _, mark = column.partition("@")
+                name, mark = MarkedName.parse(column)
                 mark = aliases.get(mark, mark)
-                repeated = outcome.rows[""].get(f"{name}@{mark}" if mark else name)
+                repeated = outcome.rows[""].get(str(MarkedName(name, mark)))
                 is_comparable = repeated is not None and name != "seconds" and np.ndim(value) == 0
                 if is_comparable and not _agree(value, repeated[0]):  # type: ignore[index]
                     differing.add(mark)
@@ -107,31 +109,34 @@ def _agree(stored: float, repeated: float) -> bool:
 
 
 def _aliases_of(cell: Cell) -> _Aliases:
+    """Return the codes and marks that earlier formats would have given a cell, each with today's."""
     aliases = _Aliases({}, {})
     if cell.plug_ins:
         # In earlier formats, what an estimator wrote into its problem reached the rounds of learning that followed.
         could_leak = not cell.builtin and bool(LEARNED[cell.settings["learn"]])
-        is_doubtful = could_leak or any(map(_was_half_known, cell.plug_ins.values()))
+        # Earlier releases ignored that a model's support may not fit the traffic, and so gave wrong results.
+        could_misfit = "model_function" in cell.plug_ins and cell.scenario.traffic_model.is_constant
+        is_doubtful = could_leak or could_misfit or any(map(_has_uncovered_inputs, cell.plug_ins.values()))
         found = aliases.doubtful if is_doubtful else aliases.proven
         for code in (format2.code_of(cell), *format1.earlier_forms(cell).values()):
             found[code] = cell.code
     for metric in cell.listed:
         if metric.function:
-            found = aliases.doubtful if _was_half_known(metric.function) else aliases.proven
+            found = aliases.doubtful if _has_uncovered_inputs(metric.function) else aliases.proven
             found[format2.mark_of(metric)] = metric.description["code"]
     return _Aliases(*({old: new for old, new in each.items() if old != new} for each in aliases))
 
 
-def _was_half_known(function: Function) -> bool:
+def _has_uncovered_inputs(function: Function) -> bool:
     """Return whether a function has data files or values in memory, which earlier fingerprints did not cover."""
     return bool(function.attachments or function.frozen)
 
 
 def _texts_in(settings: Mapping[str, Any]) -> tuple[Any, ...]:
-    """Return the settings that decide whether an alias is doubtful: `learn`, and the options that may name files."""
-    options = {key: value for key, value in settings.items() if key.startswith((OPTION_PREFIX, MODEL_PREFIX))}
+    """Return the settings that decide whether an alias is doubtful, among them the options that may name files."""
+    options = {key: value for key, value in settings.items() if is_option(key)}
     texts = sorted((key, value) for key, value in options.items() if isinstance(value, str))
-    return (settings["algo"], settings["learn"], *texts)
+    return (settings["algo"], settings["learn"], settings["traffic"], *texts)
 
 
 def _some_rows(store: Store, record: Record) -> list[Mapping[str, Any]]:

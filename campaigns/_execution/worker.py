@@ -1,4 +1,4 @@
-"""What a Ray task does: a range of trials, for several cells that share their draws."""
+"""The work of one Ray task: it computes a range of trials, for several cells that share their draws."""
 
 from __future__ import annotations
 
@@ -6,7 +6,9 @@ import os
 import socket
 import time
 import traceback
-from contextlib import chdir, nullcontext
+import warnings
+from collections.abc import Iterator
+from contextlib import chdir, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -25,6 +27,7 @@ from campaigns._statistics.blocks import Block
 from msgamp import Draw
 from msgamp._types import Array
 from msgamp.metrics import METRICS
+from msgamp.models.draw import ModelWarning
 from msgamp.problem import named
 from msgamp.threads import one_thread
 from msgamp.trial import Receiver, run_trial
@@ -55,10 +58,11 @@ class Outcome:
 
     Attributes:
         rows: The per-trial tables. A failed cell's ends before the trial that failed.
-        blocks: In their place, the sums.
-        failures: That trial, and the traceback.
+        blocks: The sums of the cells that keep no rows for these trials.
+        failures: The number of the trial at which a cell failed, and the traceback.
         seconds: Wall time per trial, the drawing included if this cell did it.
         opened: The path and checksum of each local file that a cell's plug-ins have read, and did not declare.
+        warnings: The text of each `ModelWarning` that users' models gave.
         refusal: Why nothing was computed, if the worker's code or data is not the driver's.
     """
 
@@ -67,6 +71,7 @@ class Outcome:
     failures: dict[str, tuple[int, str]] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
     opened: dict[str, set[tuple[str, str]]] = field(default_factory=dict)
+    warnings: set[str] = field(default_factory=set)
     refusal: str = ""
 
 
@@ -125,10 +130,11 @@ def _run_trials(batch: Batch, log: FileLog) -> Outcome:
     declared = {name: _by_real_path(cell.data_files) for name, cell in batch.cells.items() if cell.has_plug_ins}
     outcome = Outcome()
     rows: dict[str, list[dict[str, Any]]] = {name: [] for name in batch.cells}
-    seconds, done = dict.fromkeys(batch.cells, 0.0), dict.fromkeys(batch.cells, 0)
+    seconds = dict.fromkeys(batch.cells, 0.0)
+    done = dict.fromkeys(batch.cells, 0)
     receivers: dict[str, Receiver] = {}
     most_rows = max(MOST_BYTES // sum(cell.row_bytes for cell in batch.cells.values()), 1)
-    with one_thread():
+    with one_thread(), _collecting_warnings(outcome.warnings):
         for trial in range(batch.start, batch.stop):
             shared: list[Draw] = []
             for name, cell in batch.cells.items():
@@ -138,10 +144,11 @@ def _run_trials(batch: Batch, log: FileLog) -> Outcome:
                     with watching(log, declared[name]) if name in declared else nullcontext():
                         row, took = _timed_trial(cell, trial, shared, receivers)
                 except (Exception, SystemExit) as error:
-                    outcome.failures[name] = (trial, _told(error, cell))
+                    outcome.failures[name] = (trial, _failure_text(error, cell))
                     continue
                 rows[name].append({"trial": trial, **row})
-                seconds[name], done[name] = seconds[name] + took, done[name] + 1
+                seconds[name] += took
+                done[name] += 1
                 if name in batch.summed and len(rows[name]) >= most_rows:
                     _hand_over(rows[name], name, batch, outcome)
     for name, table in rows.items():
@@ -150,6 +157,22 @@ def _run_trials(batch: Batch, log: FileLog) -> Outcome:
     outcome.seconds = {name: seconds[name] / count for name, count in done.items() if count}
     outcome.opened = {name: _undeclared_files(batch.cells[name], log, declared[name]) for name in declared}
     return outcome
+
+
+@contextmanager
+def _collecting_warnings(texts: set[str]) -> Iterator[None]:
+    """Add each `ModelWarning` to `texts`, for the driver to show. Other warnings are shown here, as usual."""
+    show_as_usual = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *place: Any) -> None:
+        if issubclass(category, ModelWarning):
+            texts.add(str(message))
+        else:
+            show_as_usual(message, category, *place)
+
+    with warnings.catch_warnings(action="always", category=ModelWarning):
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
 
 
 def _by_real_path(checksums: dict[str, str]) -> dict[str, str]:
@@ -175,7 +198,7 @@ def _hand_over(table: list[dict[str, Any]], name: str, batch: Batch, outcome: Ou
 
 
 def _stacked(column: str, values: list[Any]) -> Array:
-    """A column. A histogram has a length of its own in each trial."""
+    """Return a column as an array. A histogram has a length of its own in each trial, and so is stored as objects."""
     is_histogram = any(metric.kind == "roc" and column in metric.columns for metric in METRICS.values())
     return np.fromiter(values, object) if is_histogram else np.array(values)
 
@@ -183,7 +206,7 @@ def _stacked(column: str, values: list[Any]) -> Array:
 def _timed_trial(
     cell: Cell, trial: int, shared: list[Draw], receivers: dict[str, Receiver]
 ) -> tuple[dict[str, Any], float]:
-    """A trial's row and wall time. One that made Numba compile or load code is run again, to be timed fairly.
+    """Return a trial's row and wall time. If Numba compiled or loaded code meanwhile, the trial is timed again.
 
     `shared` holds the trial's draw once a cell has made it, and `receivers` those that the batch has built.
     """
@@ -198,14 +221,14 @@ def _timed_trial(
                 shared[:] = [cell.draw(trial)]
             if cell.key not in receivers or cell.has_random_receiver:
                 receivers[cell.key] = cell.receiver(trial)
-            row = run_trial(shared[0], cell.snr, receivers[cell.key])[1]
+            _, row = run_trial(shared[0], cell.snr, receivers[cell.key])
         if not compiling:
             break
     return row, time.perf_counter() - began
 
 
-def _told(error: BaseException, cell: Cell) -> str:
-    """The traceback, cut down to the user's own lines; or to the check of ours that refused their result."""
+def _failure_text(error: BaseException, cell: Cell) -> str:
+    """Return the traceback, cut down to the user's own lines, or to the check of ours that refused their result."""
     report = traceback.TracebackException.from_exception(error)
     theirs = [frame for frame in report.stack if not frame.filename.startswith(OUR_FOLDERS)]
     if theirs and not is_installed(Path(theirs[0].filename).parent):

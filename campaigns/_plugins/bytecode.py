@@ -64,12 +64,6 @@ def import_statements(code: CodeType) -> Iterator[ImportStatement]:
                 yield ImportStatement(step.argval, names=steps[index - 1].argval or (), level=steps[index - 2].argval)
 
 
-def words(code: CodeType) -> set[str]:
-    """Return the global names, attributes and one-word strings of `code`."""
-    texts = [text for each in _nested(code) for text in (*each.co_names, *each.co_consts) if isinstance(text, str)]
-    return {word for text in texts if " " not in text for word in text.split(".")}
-
-
 def extent(code: CodeType) -> Extent:
     """Return the lines of `code`."""
     lines = [line for each in _nested(code) for _, _, line in each.co_lines() if line]

@@ -99,7 +99,7 @@ class Function:
 
     @property
     def reference(self) -> str:
-        """What `at` takes. A file in the working folder is named from there, so that the folder can move."""
+        """The text that `at` takes. A file in the working folder is named from there, so that the folder can move."""
         return f"{portable(self.location)}:{self.name}"
 
     @cached_property
@@ -107,7 +107,7 @@ class Function:
         """The user's code that it depends on."""
         if self.frozen:
             return self.frozen.usage
-        return usage_of(self.name, self.sources) if self.sources else Usage(digest(self.location), (), frozenset())
+        return usage_of(self.name, self.sources) if self.sources else Usage(digest(self.location), (), False)
 
     @property
     def fingerprint(self) -> str:
@@ -129,10 +129,6 @@ class Function:
     def with_data(self, places: Iterable[Sequence[str]]) -> Function:
         """Return the function with the data files at `places`, as they are now."""
         return replace(self, attachments=tuple(Attachment.read(name, path) for name, path in places))
-
-    def words(self, options: Mapping[str, Any]) -> set[str]:
-        """Return the words of its code and its options, among which the names of our algorithms may be."""
-        return {*self.usage.words, *(value for value in options.values() if isinstance(value, str))}
 
     @cached_property
     def takes_rng(self) -> bool:

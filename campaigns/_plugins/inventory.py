@@ -16,6 +16,7 @@ import numpy as np
 
 from campaigns._hashing import bytes_digest, digest
 from campaigns._plugins import bytecode, namespaces
+from campaigns._plugins.library import can_run_algorithms, name_can_run_algorithms
 from campaigns._plugins.namespaces import Binding
 from campaigns._plugins.sources import Extent
 from campaigns._plugins.usage import Usage
@@ -40,17 +41,15 @@ class Inventory:
         self.classes: list[type] = []
         self.obstacles: list[str] = []
         self._extents: list[Extent] = []
-        self._words: set[str] = set()
+        self._runs_algorithms = False
         self._names = [getattr(function, "__name__", "the function")]
         # By id. Each value is held, or a later temporary could get the same id.
         self._seen: dict[int, tuple[Any, str]] = {}
         fingerprint = digest(self._describe(function))
-        self.usage = Usage(fingerprint, tuple(self._extents), frozenset(self._words))
+        self.usage = Usage(fingerprint, tuple(self._extents), self._runs_algorithms)
 
     def _describe(self, value: Any) -> str:
         if type(value) in _PLAIN or isinstance(value, PurePath):
-            if isinstance(value, str) and value.isidentifier():
-                self._words.add(value)
             return ascii(value)
         if isinstance(value, bytes | bytearray):
             return bytes_digest(bytes(value))
@@ -82,7 +81,7 @@ class Inventory:
         elif namespaces.is_own_class(value):
             yield from self._of_class(value)
         elif isinstance(value, type) or namespaces.is_importable(value):
-            self._words.add(value.__qualname__)
+            self._runs_algorithms |= value.__module__.startswith("msgamp.") and can_run_algorithms(value)
             yield from (value.__module__.partition(".")[0], value.__qualname__)
         elif isinstance(value, types.FunctionType):
             yield from self._of_function(value)
@@ -99,7 +98,7 @@ class Inventory:
         if not namespaces.is_own_namespace(function.__globals__):  # a package's decorator has made it
             return
         self._extents.append(bytecode.extent(function.__code__))
-        self._words |= bytecode.words(function.__code__)
+        self._runs_algorithms |= any(map(name_can_run_algorithms, _names_in_modules(function)))
         self._check_reflection(function)
         yield from self._of_bindings(list(namespaces.bindings_of(function)))
         for statement, module in namespaces.own_imports(function):
@@ -151,6 +150,21 @@ class Inventory:
         else:
             yield from reduced[:3]
             yield from (list(items or ()) for items in reduced[3:5])
+
+
+def _names_in_modules(function: types.FunctionType) -> Iterator[tuple[str, ...]]:
+    """Yield the full names of what a function reads from modules, or imports in its body."""
+    for name, *attributes in bytecode.global_reads(function.__code__):
+        value = function.__globals__.get(name)
+        if isinstance(value, types.ModuleType):
+            yield (*value.__name__.split("."), *attributes)
+    for cell in function.__closure__ or ():
+        for value in cell_values(cell):
+            if isinstance(value, types.ModuleType):
+                yield tuple(value.__name__.split("."))
+    for statement in bytecode.import_statements(function.__code__):
+        module = tuple(statement.module.split("."))
+        yield from [(*module, name) for name in statement.names] or [module[:1]]
 
 
 def cell_values(cell: types.CellType) -> tuple[Any, ...]:

@@ -36,7 +36,6 @@ class Statement:
         declares_global: The names in its `global` statements.
         is_constant: Whether all that it binds is immutable: functions, modules and literal numbers or strings.
         is_reflective: Whether it can reach names that it does not spell out, as with `globals()`.
-        words: Its attributes, imported names and one-word strings.
     """
 
     module: str
@@ -50,7 +49,6 @@ class Statement:
     declares_global: frozenset[str]
     is_constant: bool
     is_reflective: bool
-    words: frozenset[str]
 
 
 @lru_cache(maxsize=4096)
@@ -103,7 +101,6 @@ def _analysed(node: ast.stmt, source: Source) -> Statement:
         declares_global=frozenset(declared),
         is_constant=_is_constant(node),
         is_reflective=any(dotted[0] in _REFLECTIVE or dotted[:2] == ("sys", "modules") for dotted in reads),
-        words=frozenset(_words(node)),
     )
 
 
@@ -184,15 +181,3 @@ def _is_constant(node: ast.stmt) -> bool:
         literal_parts = (ast.Constant, ast.Tuple, ast.UnaryOp, ast.BinOp, ast.operator, ast.unaryop, ast.Load)
         return node.value is None or all(isinstance(each, literal_parts) for each in ast.walk(node.value))
     return isinstance(node, (*_DEFINITIONS, *_IMPORTS))
-
-
-def _words(node: ast.stmt) -> Iterator[str]:
-    for each in ast.walk(node):
-        if isinstance(each, ast.Attribute):
-            yield each.attr
-        elif isinstance(each, ast.alias):
-            yield from each.name.split(".")
-        elif isinstance(each, ast.ImportFrom):
-            yield from (each.module or "").split(".")
-        elif isinstance(each, ast.Constant) and isinstance(each.value, str) and each.value.isidentifier():
-            yield each.value

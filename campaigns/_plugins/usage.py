@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from campaigns._hashing import digest
+from campaigns._plugins.library import name_can_run_algorithms
 from campaigns._plugins.sources import Extent, Source
 from campaigns._plugins.statements import Dotted, Statement, statements_of
 
@@ -23,12 +24,12 @@ class Usage:
     Attributes:
         fingerprint: A hash that changes when the function's behaviour may change.
         extents: Where that code stands.
-        words: Its attributes, imported names and one-word strings, among which the names of our algorithms may be.
+        runs_algorithms: Whether it can run our algorithms, as through `msgamp.estimate`.
     """
 
     fingerprint: str
     extents: tuple[Extent, ...]
-    words: frozenset[str]
+    runs_algorithms: bool
 
 
 @lru_cache(maxsize=256)
@@ -56,7 +57,7 @@ def usage_of(name: str, sources: tuple[Source, ...]) -> Usage:
     return Usage(
         fingerprint=digest(*texts),
         extents=tuple(each.extent for each in kept),
-        words=frozenset(word for each in kept for word in each.words),
+        runs_algorithms=any(map(name_can_run_algorithms, used.installed)),
     )
 
 
@@ -86,7 +87,13 @@ class _Modules:
 
 
 class _Reach:
-    """The statements, and the global names as (module, name), that some code can reach."""
+    """What some code can reach.
+
+    Attributes:
+        statements: The user's statements.
+        names: The user's global names, as (module, name).
+        installed: The full names of what it reads from installed packages.
+    """
 
     def __init__(self, modules: _Modules) -> None:
         self._modules = modules
@@ -95,6 +102,7 @@ class _Reach:
         self._is_following = False
         self.statements: set[Statement] = set()
         self.names: set[tuple[str, str]] = set()
+        self.installed: set[Dotted] = set()
 
     def mutable_names(self) -> set[tuple[str, str]]:
         """Return those of the names whose value a call could change."""
@@ -148,7 +156,9 @@ class _Reach:
                 self._read_absolute((*target, *dotted[1:]))
 
     def _read_absolute(self, dotted: Dotted) -> None:
-        """Add what a name refers to that begins with a top-level module. Installed modules add nothing."""
+        """Add what a name refers to that begins with a top-level module."""
+        if dotted[0] not in self._modules.statements:
+            self.installed.add(dotted)
         for count in range(1, len(dotted) + 1):
             module = ".".join(dotted[:count])
             if module not in self._modules.statements:

@@ -16,7 +16,7 @@ from statistics import median
 import psutil
 
 from campaigns import CampaignError
-from campaigns._config.grid import split_overrides
+from campaigns._config.overrides import split_overrides
 from campaigns._config.plan import make_plan
 from campaigns._execution.ledger import Ledger
 from campaigns._execution.matching import match_records

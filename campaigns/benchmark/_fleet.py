@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from campaigns._config.grid import split_overrides
+from campaigns._config.overrides import split_overrides
 from campaigns._config.plan import make_plan
 from campaigns._execution.driver import Driver
 from campaigns._execution.executors import Lost

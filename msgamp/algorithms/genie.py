@@ -55,6 +55,7 @@ def _sparse_lmmse(pilots: Any, gain: Array, noise_var: float, y: Array) -> tuple
 @algorithm(
     "genie",
     label="Genie bound",
+    label_under_other_models="Genie-aided LMMSE",
     style=("#000000", ".", 0),
     cost="about 8LKC, once",
     oracle=True,

@@ -47,6 +47,7 @@ class Algorithm:
         entry_bytes: Roughly its memory per entry of H.
         revision: Rises when its results change by more than rounding; stored cells then start again.
         label: Its name in figures and tables.
+        label_under_other_models: Its name under a user's model, if `label` claims what holds only under ours.
         style: Its curves' colour, marker and kind of dashes (0 to 4). The last two tell any two apart in greyscale.
         cost: Its flops per iteration, as a formula.
         learns: The parameters that it learns itself if it is not told them; any others are learned around it.
@@ -69,13 +70,17 @@ class Algorithm:
     converges: bool = True
     sparsities: tuple[str, ...] = ()
     takes: tuple[str, ...] = ("pilots",)
+    label_under_other_models: str = ""
+
+    def can_take(self, traits: Collection[str]) -> bool:
+        """Return whether the algorithm can work with a model that has these `traits`."""
+        return TRAITS.keys() & set(traits) <= set(self.takes)
 
     def check_takes(self, name: str, traits: Collection[str]) -> None:
         """Raise ValueError if the algorithm cannot take a model with these `traits`. `name` is for the message."""
-        needed = TRAITS.keys() & set(traits)
-        lacking = sorted(needed - set(self.takes))
+        lacking = sorted((TRAITS.keys() & set(traits)) - set(self.takes))
         if lacking:
-            able = ", ".join(other for other, each in REGISTRY.items() if needed <= set(each.takes))
+            able = ", ".join(other for other, each in REGISTRY.items() if each.can_take(traits))
             raise ValueError(f"algo={name} cannot take {TRAITS[lacking[0]]}; these can: {able or 'none'}")
 
     def arguments(self, name: str, options: Mapping[str, Any]) -> dict[str, Any]:

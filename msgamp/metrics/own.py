@@ -26,7 +26,7 @@ def own_columns(
     A single number gets the denominator 1, and so gives a mean over the trials.
     """
     own_estimate = private_copy(estimate).replace(score=lambda: np.array(estimate.score))
-    name = _problem_parameter(function)
+    name = problem_parameter(function)
     optional = {name: private_copy(problem)} if name else {}
     returned = function(private_copy(truth), own_estimate, **optional)
     try:
@@ -45,13 +45,14 @@ def own_columns(
     return dict(zip(columns, (float(numerator), float(denominator)), strict=True))
 
 
-def _problem_parameter(function: Callable[..., Any]) -> str | None:
+def problem_parameter(function: Callable[..., Any]) -> str | None:
     """Return the name under which a user's metric takes the problem: `problem`, or its third without a default."""
     try:
         further = list(inspect.signature(function).parameters.values())[2:]
     except ValueError:  # a compiled function may have no signature
         return None
-    if any(each.name == "problem" for each in further):
+    options = getattr(function, "keywords", {})  # of a partial
+    if any(each.name == "problem" for each in further) and "problem" not in options:
         return "problem"
     if further and further[0].kind is further[0].POSITIONAL_OR_KEYWORD and further[0].default is further[0].empty:
         return further[0].name

@@ -41,7 +41,7 @@ def _load_traffic(settings: Settings) -> str | Traffic:
 def _has_constant_traffic(values: Settings) -> bool:
     traffic = values["traffic"]
     if isinstance(traffic, str):
-        traffic = TRAFFIC[checks.choice("traffic", traffic, KINDS)]
+        traffic = TRAFFIC.get(traffic, Traffic)
     return traffic.is_constant
 
 

@@ -40,7 +40,10 @@ def test_the_examples_sweep_pair_plot_and_replay(folder, capsys):
         table["antenna_0_error"].sum() / table["antenna_0_error_of"].sum()
     )
     data = analysis.plot_metric(cells, "antenna_0_error", "model_options.correlation", ax=(ax := Figure().subplots()))
-    assert (data["curve"].tolist(), ax.get_ylabel()) == (["HyGAMP"] * 2 + ["Genie bound"] * 2, "NMSE at antenna 0")
+    assert (data["curve"].tolist(), ax.get_ylabel()) == (
+        ["HyGAMP"] * 2 + ["Genie-aided LMMSE"] * 2,
+        "NMSE at antenna 0",
+    )
     for metric in ("antenna_0_error", "equal_error", "exact_recovery", "error_rate"):
         own, bound = (cells[cells.algo == algo][metric].to_numpy() for algo in ("hygamp", "genie"))
         assert analysis.paired(cells, "hygamp", "genie", metric)["difference"].tolist() == pytest.approx(own - bound)

@@ -60,14 +60,14 @@ def test_a_fingerprint_is_of_the_meaning_under_any_python():
 
 
 def test_a_revision_restarts_its_own_cells_and_says_what_that_costs(folder, monkeypatch, capsys):
-    plug_in(folder, "0.2 * len(['vamp'])")
+    plug_in(folder, "0.2 * msgamp.estimate(problem.y, problem.pilots, 1, 'va' + 'mp').activity.max()")
     grid = {"algo": ["vamp", "genie", "own"], "trials": 5, "config_dir": "."}
     old = campaign(**grid)
     monkeypatch.setitem(msgamp.algorithms.REGISTRY, "vamp", replace(msgamp.algorithms.REGISTRY["vamp"], revision=2))
     new = campaign(**grid)
     told = capsys.readouterr().err
     assert "vamp went from revision 1 to 2. So 5 stored trials, which took 0:0" in told
-    assert "your code names vamp, now at revision 2" in told
+    assert "your code can run our algorithms, of which vamp is at revision 2" in told
     assert (new["cell"] == old["cell"]).tolist() == [False, True, False]
 
 

@@ -7,8 +7,9 @@ import yaml
 
 from campaigns import ConfigError
 from campaigns._config.catalogue import PACKAGED, Catalogue
-from campaigns._config.grid import split_overrides
+from campaigns._config.grid import Point
 from campaigns._config.job import make_job
+from campaigns._config.overrides import split_overrides
 from campaigns._config.parts import Parts
 from campaigns._config.plan import make_plan
 from campaigns._keys import DEFAULTS, KEYS
@@ -37,7 +38,7 @@ def test_the_grid_equals_hydras_own_sweep(tmp_path):
     stock, parts = [], Parts(Catalogue())
     for path in tmp_path.glob("out/*/.hydra/config.yaml"):
         config = yaml.safe_load(path.read_text().replace("${L}", "16"))
-        stock.append(make_job(config, parts).cell.key)
+        stock.append(make_job(Point(config), parts).cell.key)
     assert len(stock) == 8
     assert sorted(stock) == sorted(job.cell.key for job in plan(words).jobs)
 

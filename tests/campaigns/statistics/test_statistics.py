@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from campaigns._config.grid import split_overrides
+from campaigns._config.overrides import split_overrides
 from campaigns._config.plan import make_plan
 from campaigns._execution.worker import Batch, run_batch
 from campaigns._statistics.stopping import StopRule

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 import analysis
 from campaigns import CampaignError, ConfigError, manage, run_campaign, sync, tracking
-from campaigns._config.grid import split_overrides
+from campaigns._config.overrides import split_overrides
 from campaigns._config.plan import make_plan
 from campaigns._execution.driver import Driver
 from campaigns._execution.executors import InProcess

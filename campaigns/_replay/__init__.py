@@ -1,0 +1,1 @@
+"""What `campaigns.replay` writes of one trial."""
