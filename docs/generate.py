@@ -19,9 +19,11 @@ from msgamp.metrics import METRICS, Metric
 
 FOLDER = Path(__file__).with_name("reference")
 _MARK = "<!-- Written by docs/generate.py; `make docs` renews it. -->"
-_WHERE = {"": "always", "slot": "on synchronous traffic; elsewhere by `metrics=`"}
+_WHERE = {"": "always", "slot": "on traffic in slots; elsewhere by `metrics=`"}
 # Users call these methods themselves.
 _METHODS = {"Scenario": ["draw"], "Draw": ["problem", "replace"], "Estimate": ["replace"]}
+_METHODS["Traffic"] = ["draw", "prior_log_odds", "block_length"]
+_METHODS["Dictionary"] = ["atoms"]
 
 
 def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -48,7 +50,7 @@ def _keys() -> Iterator[str]:
     rows = [
         (
             f"`{name}`",
-            each.label + " (is told who is active)" * each.oracle,
+            f"{each.label} (knows the true activity)" if each.oracle else each.label,
             ", ".join(f"`{option}={_typed(value)}`" for option, value in each.defaults.items()),
             ", ".join("standard" if trait == "pilots" else trait for trait in each.takes),
             str(each.revision),
@@ -63,7 +65,9 @@ def _formula(metric: Metric) -> str:
         how = {"mean": "the mean of", "count": "the trials with any", "roc": "read off the ROC from"}[metric.kind]
         return f"{how} `{metric.columns[0]}`"
     ratios = " + ".join(f"Σ `{top}` / Σ `{bottom}`" for top, bottom in metric.pairs)
-    return "1 − " * metric.complement + ratios + ", in dB" * (metric.kind == "decibels")
+    if metric.complement:
+        return f"1 − {ratios}"
+    return f"{ratios}, in dB" if metric.kind == "decibels" else ratios
 
 
 def _columns() -> Iterator[str]:
@@ -82,7 +86,7 @@ def _columns() -> Iterator[str]:
 
 
 def _signature(function: Any) -> str:
-    """Without the types, which the text gives."""
+    """Return a function's signature without the types, which the text gives."""
     parameters = [
         each.replace(annotation=each.empty, default=each.default if _is_plain(each.default) else ...)
         for each in inspect.signature(function).parameters.values()

@@ -8,6 +8,18 @@ from tests.support import ROOT
 
 # From the bottom up, as docs/architecture.md lists them. A folder or module imports only from earlier lines.
 LAYERS = {
+    "msgamp": [
+        "_types _modules checks host threads",
+        "arrays estimates keys theory traffic windows",
+        "problem",
+        "isolation kernels streams",
+        "dictionaries learning",
+        "algorithms io",
+        "models api",
+        "metrics receiver",
+        "trial",
+        "_released __main__",
+    ],
     "campaigns": [
         "_errors _hashing _offline _shards intervals",
         "_text_files _terminal roc",

@@ -58,7 +58,7 @@ def test_the_sigmf_example(tmp_path):
     assert false / frames <= 0.003
 
 
-def test_a_model_a_key_a_metric_and_an_algorithm_take_one_file_each(folder):
+def test_each_addition_to_the_source_takes_one_file(folder):
     for package in ("msgamp", "campaigns", "conf"):
         shutil.copytree(ROOT / package, folder / package)
     follow("contributing.md", folder, source=folder)
@@ -66,6 +66,8 @@ def test_a_model_a_key_a_metric_and_an_algorithm_take_one_file_each(folder):
     assert (calm.algo, spiky.spike_share) == ("ridge", 0.1)
     assert calm.nmse_db < spiky.nmse_db
     assert spiky.wrong_count_low < spiky.wrong_count < spiky.wrong_count_high
+    errors = summary(folder, "pairs").set_index("sparsity")["missed_top_k"]
+    assert errors["frame"] < 0.8 * errors["antenna"]  # only the first uses the traffic's prior
 
 
 def test_the_reference_is_current_and_the_site_builds(tmp_path):

@@ -104,7 +104,7 @@ def _new_fields(cls: type[Scenario], base: type[Scenario], definition: Definitio
         if each.name in inherited or not each.init:
             continue
         default = definition.options.get(each.name, _default_of(each))
-        if default is dataclasses.MISSING:
+        if _is_missing(default):
             raise ValueError(f"{cls.__name__} needs a value for {each.name!r} under `options`")
         if each.name in definition.options or isinstance(default, OptionValue):
             defaults[each.name] = default
@@ -112,6 +112,10 @@ def _new_fields(cls: type[Scenario], base: type[Scenario], definition: Definitio
 
 
 def _default_of(declared: dataclasses.Field[Any]) -> Any:
-    if declared.default_factory is dataclasses.MISSING:
-        return declared.default
-    return declared.default_factory()
+    factory: Any = declared.default_factory
+    return declared.default if _is_missing(factory) else factory()
+
+
+def _is_missing(value: Any) -> bool:
+    """Return whether `value` is `dataclasses.MISSING`, or the copy of it that a class from a notebook holds."""
+    return isinstance(value, type(dataclasses.MISSING))

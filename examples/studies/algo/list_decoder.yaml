@@ -1,0 +1,2 @@
+estimator: unsourced.py:list_decoder
+label: List decoder

@@ -1,0 +1,2 @@
+estimator: subcarriers.py:turbo_ep
+label: EP on all subcarriers

@@ -1,0 +1,1 @@
+function: pilot_choice.py:PilotChoice

@@ -1,0 +1,1 @@
+function: subcarriers.py:subcarriers

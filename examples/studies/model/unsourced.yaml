@@ -1,0 +1,1 @@
+function: unsourced.py:unsourced
