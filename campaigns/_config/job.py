@@ -91,47 +91,52 @@ class _Half:
 def make_job(point: Point, parts: Parts, swept: Collection[str] = ()) -> Job:
     """Normalise and check one grid point. The `swept` keys stand in its name even at their defaults."""
     with refusing():
-        model = _model_half(point, parts.model(point["model"]), parts)
-        keys = _referable(point, model.settings)
+        of_model = _model_half(point, parts.model(point["model"]), parts)
+        keys = _referable(point, of_model.settings)
         choice = parts.algo(point["algo"], keys)
-        algorithm = _algorithm_half(point, choice, parts, keys)
+        of_algorithm = _algorithm_half(point, choice, parts, keys)
         cell = Cell(
-            settings={"algo": choice.name, **algorithm.settings, **model.settings},
-            functions=algorithm.functions | model.functions,
+            settings={"algo": choice.name, **of_algorithm.settings, **of_model.settings},
+            functions=of_algorithm.functions | of_model.functions,
             builtin=choice.builtin,
-            arguments=algorithm.arguments,
-            oracle=choice.algorithm.oracle or algorithm.arguments.get("sparsity") == "oracle",
-            learns=() if choice.builtin else choice.algorithm.learns,
+            arguments=of_algorithm.arguments,
+            oracle=choice.algorithm.oracle or of_algorithm.arguments.get("sparsity") == "oracle",
+            learns=() if choice.builtin else choice.algorithm.learns,  # ours say this in their registry entries
             entry_bytes=choice.algorithm.entry_bytes,
-            files=model.files,
+            files=of_model.files,
             listed=tuple(parts.metric(name, keys) for name in parse("metrics", point["metrics"]) or ()),
         )
         _check_algorithm(cell, choice)
         _check_model(cell)
 
-    at_models_default = model.values.keys() - model.changed.keys()
-    named_keys = {"snr", *algorithm.changed, *(departures(model.settings).keys() - at_models_default), *swept}
+    at_models_default = of_model.values.keys() - of_model.changed.keys()
+    named_keys = {"snr", *of_algorithm.changed, *(departures(of_model.settings).keys() - at_models_default), *swept}
     return Job(
         cell=cell,
         rule=_rule(point, cell),
         reading={key: parse(key, point[key]) for key in READING},
-        name=_name(cell, algorithm.values, named_keys - set(choice.algorithm.fixed)),
+        name=_name(cell, of_algorithm.values, named_keys - set(choice.algorithm.fixed)),
         label=_label(cell, choice),
-        options=list(algorithm.defaults),
-        variant=algorithm.changed,
+        options=list(of_algorithm.defaults),
+        variant=of_algorithm.changed,
     )
 
 
 def _referable(point: Point, settings: Settings) -> dict[str, Any]:
     """Return the values to which a plug-in's file may refer. They include derived ones, such as T when it is null."""
-    return {**point, **effective(settings), "campaign": None}
+    keys = {**point, **effective(settings)}
+    del keys["campaign"]  # a campaign's name is plain text, whatever it holds
+    return keys
 
 
 def _model_half(point: Point, model: Model, parts: Parts) -> _Half:
     """Return the part of a cell that the model and the receiver's keys decide."""
     half = _Half()
     settings = _model_settings(point, model)
-    half.files = {key: parts.file(key, settings) for key in settings if KEYS[key].reads and "." in settings[key]}
+    for key, value in settings.items():
+        names_file = KEYS[key].reads and "." in value  # a file has an ending, and a codebook's name has none
+        if names_file:
+            half.files[key] = parts.file(key, settings)
     settings |= {key: file.setting for key, file in half.files.items()}
 
     keys = _referable(point, settings)
@@ -145,8 +150,10 @@ def _model_half(point: Point, model: Model, parts: Parts) -> _Half:
     half.settings |= options | settings
 
     # The defaults of a user's class are those of its model, and so do not stand in a cell's name.
-    for key in (model.keys | model.own).keys() & settings.keys() - set(point.stated):
-        half.values[key] = settings[key]
+    for key in (*model.keys, *model.own):
+        if key in settings and key not in point.stated:
+            half.defaults[key] = settings[key]
+            half.values[key] = settings[key]
     return half
 
 
@@ -265,7 +272,7 @@ def _check_algorithm(cell: Cell, choice: Choice) -> None:
     """Raise ValueError if the algorithm cannot take the cell's model, or cannot learn what is unknown under it."""
     traits = cell.scenario.traits
     choice.algorithm.check_takes(choice.name, traits)
-    # Learning around an estimator needs Y = ΦH + W. Under any other model, the estimator must learn by itself.
+    # Learning around an estimator needs Y = ΦH + noise. Under any other model, the estimator must learn by itself.
     unknown = set(LEARNED[cell.settings["learn"]])
     if "pilots" not in traits and not unknown <= set(choice.algorithm.learns):
         able = [name for name, each in REGISTRY.items() if unknown <= set(each.learns) and each.can_take(traits)]

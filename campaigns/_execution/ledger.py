@@ -49,7 +49,8 @@ class Ledger:
     Attributes:
         first: The first trial that this ledger covers, which is 0 except in a shard.
         keep: Trials before this one are stored as rows, and the others as blocks of sums.
-        tally: The sums over the trials that are counted so far.
+        tally: The sums over the trials that are counted so far. `tally.trials` is the next trial to count, also in
+            a shard that does not begin at 0.
         reason: Why the cell has stopped, or "" while it needs more trials.
         seconds: The wall time per trial, once a worker has measured it.
     """
@@ -135,7 +136,7 @@ class Ledger:
 
     @property
     def stored(self) -> int:
-        """The number of needed trials that are stored, including those that wait for earlier ones."""
+        """The number of needed trials that have been computed, including those that wait for earlier ones."""
         missing = sum(gap.stop - gap.start for gap in self.gaps())
         return self.limit - self.first - missing
 
@@ -146,7 +147,10 @@ class Ledger:
 
     @property
     def _has_met_its_rule(self) -> bool:
-        """Whether the cell has stopped by its own rule, so that it has no use for later trials."""
+        """Whether the cell has stopped by its own rule, so that it has no use for later trials.
+
+        A cell that `stop_below` skips was stopped by another cell, and a later command may want all its trials.
+        """
         return self.reason not in ("", FAILED, STOP_BELOW)
 
     def gaps(self, running: Iterable[Span] = ()) -> Iterator[Span]:
@@ -171,7 +175,7 @@ class Ledger:
                 position = max(position, stop)
 
     def next_gap(self, running: Iterable[Span]) -> Span | None:
-        """Return the first of the `gaps`, cut off where the rows end or at a checkpoint, which no batch may cross."""
+        """Return the first of the `gaps`. A gap in the rows ends at `keep`, and a later one at the next checkpoint."""
         gap = next(self.gaps(running), None)
         if gap is None:
             return None
@@ -348,7 +352,7 @@ def _rule_of(record: Record) -> StopRule:
 
 def _rows_to_keep(record: Record, blocks: Iterable[Block]) -> int:
     """Return how many trials are stored as rows. A block cannot be split, so the rows end where the blocks begin."""
-    if record.summed:
+    if record.summed:  # it has counted blocks already, after its `kept` rows
         return record.kept
     requested = max(StopRule(**record.rule).keep_trials, record.trials)
     block_starts = [block.start for block in blocks if block.start >= record.trials]

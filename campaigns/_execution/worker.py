@@ -32,7 +32,7 @@ from msgamp.problem import named
 from msgamp.threads import one_thread
 from msgamp.trial import Receiver, run_trial
 
-#: A batch holds rows of about this size at most.
+#: A batch holds about this many bytes of rows at most. The driver sizes batches so, and longer ones are summed here.
 MOST_BYTES = 16 << 20
 
 
@@ -60,10 +60,10 @@ class Outcome:
         rows: The per-trial tables. A failed cell's ends before the trial that failed.
         blocks: The sums of the cells that keep no rows for these trials.
         failures: The number of the trial at which a cell failed, and the traceback.
-        seconds: Wall time per trial, the drawing included if this cell did it.
+        seconds: Wall time per trial. The first cell's includes the drawing, which the others share.
         opened: The path and checksum of each local file that a cell's plug-ins have read, and did not declare.
         warnings: The text of each `ModelWarning` that users' models gave.
-        refusal: Why nothing was computed, if the worker's code or data is not the driver's.
+        refusal: Why there are no results, if the worker's code or data is not the driver's.
     """
 
     rows: dict[str, dict[str, Array]] = field(default_factory=dict)
@@ -76,7 +76,7 @@ class Outcome:
 
 
 def run_batch(batch: Batch) -> Outcome:
-    """Compute a batch. An exception fails its own cell and no other."""
+    """Compute a batch. An exception in a trial fails its own cell and no other."""
     same_code = all(cell.code_here() == batch.codes[name] for name, cell in batch.cells.items())
     if not same_code or batch.installation != installation():
         return Outcome(
@@ -206,7 +206,7 @@ def _stacked(column: str, values: list[Any]) -> Array:
 def _timed_trial(
     cell: Cell, trial: int, shared: list[Draw], receivers: dict[str, Receiver]
 ) -> tuple[dict[str, Any], float]:
-    """Return a trial's row and wall time. If Numba compiled or loaded code meanwhile, the trial is timed again.
+    """Return a trial's row and wall time. If Numba compiled or loaded code meanwhile, the trial is run again.
 
     `shared` holds the trial's draw once a cell has made it, and `receivers` those that the batch has built.
     """

@@ -61,7 +61,8 @@ class Extent(NamedTuple):
 
 def with_imports(root: Source, folder: Path) -> tuple[Source, ...]:
     """`root`, which lies in `folder`, then the local modules that it imports at any depth."""
-    found, pending = {root.name: root}, [(root, folder)]
+    found = {root.name: root}
+    pending = [(root, folder)]
     while pending:
         source, home = pending.pop()
         for imported, relative in [(source.name, True), *_imports(source)]:

@@ -18,7 +18,7 @@ _QUICK = ("trial", "core", "scaling", "overhead")
 
 def _run(arguments: argparse.Namespace) -> None:
     parts: dict[str, Callable[[], Iterator[Measure]]] = {
-        "trial": _trials.against_the_floor,
+        "trial": _trials.against_dense_products,
         "core": _core.core,
         "waveform": _waveform.waveform,
         "scaling": _trials.scaling,

@@ -43,7 +43,7 @@ print(loop_rate(float(sys.argv[1])))
 
 
 def own_environment() -> dict[str, str]:
-    """Away from the user's cluster and tracking server."""
+    """Return an environment without the user's cluster and tracking server."""
     kept = {k: v for k, v in os.environ.items() if k not in ("RAY_ADDRESS", "MLFLOW_TRACKING_URI")}
     return kept | {
         "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
@@ -53,7 +53,7 @@ def own_environment() -> dict[str, str]:
 
 @contextmanager
 def _process(*arguments: str) -> Iterator[tuple[subprocess.Popen[str], Path]]:
-    """Python with `arguments` in a folder of its own."""
+    """Run Python with `arguments` in a folder of its own."""
     with tempfile.TemporaryDirectory(prefix="msgamp-benchmark-") as name, Path(name, "log").open("w") as log:
         process = subprocess.Popen(
             [sys.executable, *arguments], cwd=name, env=own_environment(), stdout=log, stderr=log, text=True
@@ -136,8 +136,9 @@ def start_up() -> Iterator[Measure]:
 
 
 def loop_rate(seconds: float) -> float:
-    """Trials per second of the 3 × 3 grid in a plain loop that stores nothing."""
-    batch, done = _grid_batch(50), 0
+    """Return the trials per second of the 3 × 3 grid in a plain loop that stores nothing."""
+    batch = _grid_batch(50)
+    done = 0
     run_batch(_grid_batch(1))
     began = time.perf_counter()
     while time.perf_counter() - began < seconds:
@@ -165,7 +166,7 @@ def two_workers(seconds: float) -> Iterator[Measure]:
 
 
 def _peak_memory(arguments: Sequence[str]) -> tuple[int, int, list[dict[str, str]]]:
-    """A campaign's peak resident bytes in the driver and in any other process, and its summary."""
+    """Return a campaign's peak resident bytes in the driver and in any other process, and its summary."""
     peaks: dict[int, int] = {}
     with _process(*RUN, *arguments) as (process, folder):
         while process.poll() is None:

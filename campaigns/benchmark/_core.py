@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from campaigns.benchmark import Measure
-from campaigns.benchmark._trials import floor, peak_bytes, timed
+from campaigns.benchmark._trials import dense_products, peak_bytes, timed
 from msgamp import Estimate, Problem, Scenario, estimate
 from msgamp.metrics.ranking import top_k
 
@@ -40,13 +40,14 @@ def core() -> Iterator[Measure]:
     draws = [_SLOT.draw(0, trial) for trial in range(300)]
     problems = [draw.problem(_SNR) for draw in draws]
     larger = [replace(_SLOT, devices=10_000).draw(0, trial).problem(_SNR) for trial in range(3)]
-    square, wide = np.array(problems[0].pilots[:, :64]), np.array(problems[0].pilots)
+    square = np.array(problems[0].pilots[:, :64])
+    wide = np.array(problems[0].pilots)
     product = np.empty_like(wide)
     calls = {
         "covariance, 15 sweeps": (partial(_call, algo="covariance", iterations=15, tolerance=0), 20),
         "ep": (partial(_call, algo="ep"), 25),
         "ep, 5 iterations": (partial(_call, algo="ep", iterations=5, tolerance=0), None),
-        "ep, gains not told": (partial(_call, algo="ep", gain=None), None),
+        "ep, unknown gains": (partial(_call, algo="ep", gain=None), None),
         "clmp": (partial(_call, algo="clmp"), None),
     }
     for scheduler in ("ranked", "arbp", "parallel"):
@@ -71,5 +72,7 @@ def core() -> Iterator[Measure]:
     )
 
     windows = [Scenario().draw(0, trial).problem(4 * (trial % 3)) for trial in range(90)]
-    seconds = timed({"floor": (floor(), windows), "arbp": (partial(_call, algo="arbp", tolerance=0), windows)}, 15)
-    yield Measure("arbp through msgamp.estimate / floor", _ratio(seconds["arbp"], seconds["floor"]), 1.0)
+    seconds = timed(
+        {"products": (dense_products(), windows), "arbp": (partial(_call, algo="arbp", tolerance=0), windows)}, 15
+    )
+    yield Measure("arbp through msgamp.estimate / the products", _ratio(seconds["arbp"], seconds["products"]), 1.0)

@@ -25,7 +25,9 @@ from campaigns._terminal.console import Console
 from campaigns._terminal.interrupt import Interrupt
 from campaigns.benchmark import Measure
 
-_WORKERS, _SAMPLE = 1000, 200
+_WORKERS = 1000
+# The number of real trials whose results the simulated workers repeat.
+_SAMPLE = 200
 
 
 class _Fleet:
@@ -38,7 +40,9 @@ class _Fleet:
         self._queued: deque[tuple[float, Batch]] = deque()
         self._running: list[tuple[float, int, Batch]] = []
         self._ended: list[Batch] = []
-        self._idle, self._order, self._rng = [0.0] * _WORKERS, itertools.count(), np.random.default_rng(0)
+        self._idle = [0.0] * _WORKERS  # since when each worker has been idle
+        self._order = itertools.count()
+        self._rng = np.random.default_rng(0)
         #: When each batch began and ended.
         self.spans: list[tuple[float, float]] = []
 
@@ -56,7 +60,8 @@ class _Fleet:
     def collect(self) -> list[tuple[Batch, Outcome | Lost]]:
         time.sleep(0.01)
         self._advance(time.monotonic())
-        ended, self._ended = self._ended, []
+        ended = self._ended
+        self._ended = []
         return [(batch, pickle.loads(pickle.dumps(self._outcome(batch)))) for batch in ended]
 
     def _advance(self, now: float) -> None:
@@ -76,7 +81,8 @@ class _Fleet:
                 return
 
     def _outcome(self, batch: Batch) -> Outcome:
-        (rows, sums), trials = self._real, np.arange(batch.start, batch.stop)
+        rows, sums = self._real
+        trials = np.arange(batch.start, batch.stop)
         outcome = Outcome(seconds={name: rows.seconds[name] for name in batch.cells})
         for name in batch.cells:
             if name in batch.summed:
@@ -91,9 +97,11 @@ class _Fleet:
 
 
 def thousand_workers(seconds: float) -> Iterator[Measure]:
-    plan, fleet = make_plan(split_overrides(["algo=arbp", "snr=0,4,8", "trials=1e9"])), _Fleet()
+    plan = make_plan(split_overrides(["algo=arbp", "snr=0,4,8", "trials=1e9"]))
+    fleet = _Fleet()
     with tempfile.TemporaryDirectory(dir=".", prefix=".msgamp-benchmark-") as name:
-        store, memory = Store("fleet", Path(name)), []
+        store = Store("fleet", Path(name))
+        memory = []
         with store.locked():
             driver = Driver(plan, store, Console(quiet=True), Interrupt())
             driver.resume()
@@ -104,7 +112,8 @@ def thousand_workers(seconds: float) -> Iterator[Measure]:
                     break
             driver.close(failed=False)
         files = len(list(store.folder.glob("cells/*/*.parquet"))) / len(plan.jobs)
-    began, (times, resident, cpu) = fleet.spans[0][0], np.array(memory).T
+    began, _ = fleet.spans[0]
+    times, resident, cpu = np.array(memory).T
     thirds = [resident[(times - began) // (seconds / 3) == third].max() for third in (1, 2)]
     detail = f"{counted:,} trials counted in {seconds:.0f} s, the start included"
     busy = 100 * fleet.busy_share(began, began + seconds)

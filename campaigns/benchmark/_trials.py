@@ -23,35 +23,43 @@ _ROUNDS = 15
 
 
 def _estimator(name: str) -> Estimator:
-    """With its defaults, and all 10 iterations."""
+    """Return an algorithm with its defaults, but for a tolerance of 0, so that it runs all 10 iterations."""
     return REGISTRY[name].bind(REGISTRY[name].arguments(name, {"tolerance": 0}))
 
 
 def plain_gamp(problem: Problem, damping: float = 0.8) -> Array:
-    """The baseline: ten iterations of GAMP in vectorised float64 NumPy."""
-    pilots, y = problem.pilots.astype(complex), problem.y.reshape(len(problem.y), -1)
-    power, gain, prior = abs(pilots) ** 2, problem.gain[:, None], logit(problem.activity)[:, None]
-    mean, onsager = np.zeros((len(gain), y.shape[1]), complex), np.zeros(y.shape, complex)
+    """Return Ĥ after ten iterations of GAMP in vectorised float64 NumPy, as a baseline for the kernels."""
+    pilots = problem.pilots.astype(complex)
+    y = problem.y.reshape(len(problem.y), -1)
+    power = abs(pilots) ** 2
+    gain = problem.gain[:, None]
+    prior = logit(problem.activity)[:, None]
+
+    mean = np.zeros((len(gain), y.shape[1]), complex)
     variance = problem.activity[:, None] * gain + mean.real
+    onsager = np.zeros(y.shape, complex)
     for _ in range(9):  # the first of the ten commits nothing
-        level = power @ variance + problem.noise_var
-        score = (y - pilots @ mean + onsager) / level
-        spread = 1 / (power.T @ (1 / level))
-        pseudo, shrink = mean + spread * (pilots.conj().T @ score), gain / (gain + spread)
-        share = expit(prior + np.log(1 - shrink) + abs(pseudo) ** 2 * shrink / spread)
-        new_variance = share * shrink * (spread + (1 - share) * shrink * abs(pseudo) ** 2)
+        output_variance = power @ variance + problem.noise_var
+        score = (y - pilots @ mean + onsager) / output_variance
+        tau = 1 / (power.T @ (1 / output_variance))
+        r = mean + tau * (pilots.conj().T @ score)
+        k = gain / (gain + tau)
+        p = expit(prior + np.log(1 - k) + abs(r) ** 2 * k / tau)
+        new_variance = p * k * (tau + (1 - p) * k * abs(r) ** 2)
         onsager += damping * (power @ new_variance * score - onsager)
-        mean += damping * (share * shrink * pseudo - mean)
+        mean += damping * (p * k * r - mean)
         variance += damping * (new_variance - variance)
     return mean
 
 
-def floor() -> Estimator:
-    """Twenty complex64 products of 128 × 32 × 192."""
+def dense_products() -> Estimator:
+    """Return a function that computes the matrix products of ten iterations alone: twenty of 128 × 32 × 192."""
     problem = Scenario().draw().problem(10)
-    pilots, y = np.array(problem.pilots), problem.y.reshape(32, 192)
+    pilots = np.array(problem.pilots)
+    y = problem.y.reshape(32, 192)
     adjoint = np.ascontiguousarray(pilots.conj().T)
-    rows, columns = adjoint @ y, y.copy()
+    rows = adjoint @ y
+    columns = y.copy()
 
     def products(unused: Problem) -> Any:
         for _ in range(10):
@@ -62,7 +70,7 @@ def floor() -> Estimator:
 
 
 def timed(runs: dict[str, tuple[Callable[[Problem], Any], list[Problem]]], rounds: int) -> dict[str, Array]:
-    """CPU seconds per problem in each round. The runs take turns, so a drift in speed cancels in their ratios."""
+    """Return the CPU seconds per problem in each round. The runs take turns, so that a drift cancels in ratios."""
     seconds = {name: np.empty(rounds) for name in runs}
     for function, problems in runs.values():
         function(problems[0])
@@ -75,20 +83,20 @@ def timed(runs: dict[str, tuple[Callable[[Problem], Any], list[Problem]]], round
     return seconds
 
 
-def against_the_floor() -> Iterator[Measure]:
+def against_dense_products() -> Iterator[Measure]:
     problems = [Scenario().draw(0, trial).problem(4 * (trial % 3)) for trial in range(90)]
-    runs = {"floor": (floor(), problems), **{name: (_estimator(name), problems) for name in _TARGETS}}
+    runs = {"products": (dense_products(), problems), **{name: (_estimator(name), problems) for name in _TARGETS}}
     seconds = timed({**runs, "plain NumPy gamp": (plain_gamp, problems[:6])}, _ROUNDS)
-    unit = seconds.pop("floor")
-    yield Measure("dense floor, ms", 1e3 * float(np.median(unit)))
+    unit = seconds.pop("products")
+    yield Measure("the matrix products alone, ms", 1e3 * float(np.median(unit)))
     for name, times in seconds.items():
         ratio = float(np.median(times / unit))
-        yield Measure(f"{name} trial / floor", ratio, _TARGETS.get(name), f"{1e3 * np.median(times):.2f} ms")
+        yield Measure(f"{name} trial / the products", ratio, _TARGETS.get(name), f"{1e3 * np.median(times):.2f} ms")
     yield Measure("arbp trial / hygamp trial", float(np.median(seconds["arbp"] / seconds["hygamp"])), 1.0)
 
 
 def peak_bytes(work: Callable[[], Any]) -> int:
-    """In a new thread, which has no workspace left over from an earlier run."""
+    """Return the peak memory of `work`. It runs in a new thread, which has no workspace from an earlier run."""
     tracemalloc.start()
     try:
         with ThreadPoolExecutor(1) as pool:

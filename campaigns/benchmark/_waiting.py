@@ -20,9 +20,10 @@ _MANY = ("snr=range(0,25)", "M=1,2,4,8", "algo=gamp,hygamp,arbp", "trials=5", "c
 
 
 def _line_times(folder: Path, *arguments: str, **environment: str) -> list[float]:
-    """When a Python command began, wrote each line, and ended, by the clock of the files."""
+    """Return when a Python command began, wrote each line, and ended, by the clock of the files."""
     folder.mkdir(exist_ok=True)
-    times, command = [time.time()], [sys.executable, "-u", *arguments]
+    command = [sys.executable, "-u", *arguments]
+    times = [time.time()]
     with subprocess.Popen(
         command, cwd=folder, env=own_environment() | environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
     ) as process:

@@ -26,7 +26,7 @@ _HIGHEST_POWER_FOR_FLOAT32 = 3e3
 # Where even float64 is not enough, σ² is raised: to these fractions of the power of Y and of the strongest gain.
 _LEAST_NOISE_PER_POWER = 1e-9
 _LEAST_NOISE_PER_GAIN = 1e-13
-# Rounding errors add up over the moves, so Σ is inverted anew after so many.
+# Rounding errors add up over the moves, so Σ is inverted anew after the first sweep that reaches so many.
 _MOVES_BEFORE_RENEWAL = 4000
 # The atoms that are left out of a new Σ add less than this to it together, in units of σ².
 _NEGLIGIBLE_POWER = 1e-4
@@ -143,7 +143,7 @@ class Core:
             self._dense_flops += factor_flops + 8 * length * products
         arrays.counts[kernels.core.INACCURATE] = 0
 
-    def cavity_levels(self) -> tuple[Array, float]:
+    def cavity_variances(self) -> tuple[Array, float]:
         """Return τ = 1/s − g, the power of the noise and interference on each atom, (V, n), and the flops."""
         length = self.arrays.atoms.shape[2]
         s = np.empty_like(self.arrays.variance)
@@ -155,7 +155,7 @@ class Core:
         tau = np.maximum(1 / s.clip(kernels.core.TINY) - self.arrays.variance, 1)
         return tau, 8.0 * s.size * length * (length + 1)
 
-    def matches(self) -> Array:
+    def explained_energies(self) -> Array:
         """Return g‖q‖² of each atom, summed over the views, (n,)."""
         length = self.arrays.atoms.shape[2]
         total = np.zeros(len(self.gain))
@@ -180,7 +180,7 @@ class Core:
             flops += factor_flops + 8 * y.size * (len(y) + len(q))
         return channels, flops
 
-    def rows(self, channels: Array, atoms: Array | slice) -> Array:
+    def channel_rows(self, channels: Array, atoms: Array | slice) -> Array:
         """Return some atoms' rows of `channels` (V, n, 2, X), in the problem's units and shape."""
         parts = channels[:, atoms] * self.scale[atoms, None, None].astype(channels.dtype)
         values = np.empty(parts[:, :, 0].shape, np.complex64)
@@ -194,7 +194,7 @@ class Core:
         """Return the channels g q, the residual of Y, and diag Σ⁻¹. This needs one view, μ = 0 and a `whole` tile."""
         length = self.arrays.atoms.shape[2]
         q = self.arrays.rows[:, :, :, length:]
-        channels = self.rows(q * self.arrays.variance[:, :, None, None], slice(None))[:, 0]
+        channels = self.channel_rows(q * self.arrays.variance[:, :, None, None], slice(None))[:, 0]
         residual = self.problem.y[:, 0] - self.problem.pilots @ channels
         return channels, residual, self.arrays.inverse[0].diagonal()[:length].astype(float)
 

@@ -5,11 +5,13 @@ atom is its gain β_k if it is active, and 0 if not. The methods treat g as an u
 
     ln det Σ + tr(Σ⁻¹ Y Yᴴ) / W        over g ≥ 0.
 
-They differ in their rule, which `kernels.descent` or `kernels.greedy` states. Two further steps, which are not part
-of the sources, give results that compare with those of the other algorithms:
+In a block, at most one atom of a device has g > 0, and g/β is the same at all access points.
+The methods differ in their rule, which `kernels.descent` or `kernels.greedy` states. Two further steps, which are not
+part of the sources, give results that compare with those of the other algorithms:
 
-1. The activity p. With τ = 1/s − g as the noise and interference on an atom, its matched filter has the power τ + g
-   at the optimum. In each view, the log-likelihood ratio of the power β against 0 is then
+1. The activity p. With τ = 1/s − g as the noise and interference on an atom, the power of its matched filter is taken
+   as τ + g. That is exact at an optimum with g > 0 and one access point, and an approximation elsewhere. In each view,
+   the log-likelihood ratio of the power β against 0 is then
 
        llr = W (β / (β + τ) · (1 + g/τ) − ln(1 + β/τ)).
 
@@ -139,7 +141,7 @@ def clmp(problem: Problem, *, iterations: int, spare: float) -> Estimate:
     """Run covariance-learning matching pursuit: add K = Σρ devices, the best first, and revise none.
 
     `iterations` only says in how many stages the additions are traced. Where the number of active devices varies,
-    `spare` adds so many of its standard deviations to K.
+    `spare` adds so many of its standard deviations to K. While ρ is being learned, K is doubled.
     """
     core = Core(problem, whole=True)
     activity = problem.activity
@@ -181,6 +183,7 @@ def descend(pilots: Array, y: Array, noise_var: float) -> Iterator[tuple[Array, 
 def _sweeps(core: Core, highest: float, tolerance: float) -> Iterator[int]:
     """Sweep over the devices in the order of their numbers, until no move changes Σ by the fraction `tolerance`.
 
+    From the third sweep on, devices without power that are far from moving are skipped, in the last sweep too.
     After each sweep, yield the number of devices that it visited. `highest` is the upper limit of g/β.
     """
     population = len(core.devices)
@@ -197,7 +200,7 @@ def _sweeps(core: Core, highest: float, tolerance: float) -> Iterator[int]:
     previous_match = None
     while True:
         rule.largest_move[0] = 0
-        core.sweep(kernels.descent.descend, devices, rule)
+        core.sweep(kernels.descent.descent_sweep, devices, rule)
         yield len(devices)
         if rule.largest_move[0] < tolerance:
             return
@@ -222,7 +225,7 @@ def _run(core: Core, steps: Iterator[int], iterations: int, *, bounded: bool = F
     def present_rows(atoms: Array) -> Array:
         nonlocal final_flops
         _, channels, final_flops = _activity_and_channels(core, bounded)
-        return core.rows(channels, atoms)
+        return core.channel_rows(channels, atoms)
 
     for updated in islice(steps, iterations):
         done += 1
@@ -236,7 +239,7 @@ def _run(core: Core, steps: Iterator[int], iterations: int, *, bounded: bool = F
         score = core.arrays.variance * core.scale**2
     window = problem.y.shape[1]
     return Estimate(
-        channels=core.rows(channels, slice(None)),
+        channels=core.channel_rows(channels, slice(None)),
         activity=per_interval(activity.T, window).astype(np.float32),
         score=per_interval(score.T, window),
         iterations=done,
@@ -265,7 +268,7 @@ def _posterior(core: Core) -> tuple[Array, Array, float]:
     ln Σ_j w_j exp(llr_j), and the gain is its posterior mean.
     """
     levels = core.gain_levels()
-    tau, flops = core.cavity_levels()
+    tau, flops = core.cavity_variances()
     # The axes are those of blocks, atoms, access points and levels.
     tau = _by_block(core, tau)[..., None]
     g = _by_block(core, core.arrays.variance)[..., None]

@@ -4,7 +4,8 @@ Source: J. Ahn, B. Shim and K. B. Lee, "EP-based joint active user detection and
 machine-type communications", IEEE Transactions on Communications 67(7), 2019.
 
 Model: in each view, Y = ΦH + CN(0, σ²I). Row k of H is 0 if atom k is silent, and CN(0, β_k I) if it is active. The
-traffic model gives the prior of the activity.
+traffic model gives the prior of the activity. A *block* is a stretch of time in which no device's activity changes,
+and a *view* is what one access point receives during one block.
 
 EP approximates the prior of each row by a Gaussian site CN(μ, gI), starting from g = ρβ and μ = 0.
 `kernels.propagation` states the update of one device's sites. This module decides the rest:
@@ -12,10 +13,13 @@ EP approximates the prior of each row by a Gaussian site CN(μ, gI), starting fr
 - The order of the updates is a scheduler's, as in MSGAMP. The devices of one of its groups are updated from the same
   Σ⁻¹. By default each group is one device, and the largest residual goes first.
 - A prior that is not compiled is evaluated once before each pass, on the latest llr of all devices.
-- The weights and levels of an unknown gain are learned by expectation-maximisation, with one step after each pass.
-- The run ends when a pass has updated every device, and has changed the channels and Σ by less than `tolerance`.
+- The weights of the levels of an unknown gain are learned by expectation-maximisation, with one step after each pass.
+  So are the levels themselves, if both W and L are at least 8.
+- The run ends when a pass has updated every device, and both the relative change of the channels and the sites'
+  residuals, summed and divided by V·L, are below `tolerance`.
 
-The results are the posterior means m as channels, the probabilities p as activity, and their log-odds as score.
+The results are the posterior means m as channels, and the probabilities p as activity. An atom's score is o + llr, its
+log-odds against the silence of its device.
 """
 
 from __future__ import annotations
@@ -48,7 +52,7 @@ _PASSES_BEFORE_DAMPING = 6
 # A site does not move while its residual is below this fraction of min(L/n, 0.1). All such moves together would
 # change Σ by less than this fraction.
 _NEGLIGIBLE = 1e-2
-# With so many columns, a view shows a device's gain more precisely than the levels are spaced. They are then learned.
+# With min(W, L) this large, a view shows a gain more precisely than the levels are spaced. They are then learned.
 _COLUMNS_TO_LEARN_LEVELS = 8
 # Each level counts this many devices at its first value, so that none dies out or runs away.
 _PSEUDO_COUNT = 0.5
@@ -82,12 +86,15 @@ def ep(
     damping: float | str,
     tolerance: float,
 ) -> Estimate:
-    """Run EP for up to `iterations` passes. With `sparsity="antenna"`, the prior is that of independent blocks."""
+    """Run EP for up to `iterations` passes. See `schedulers` for the orders; "sequential" sorts by residual.
+
+    With `sparsity="antenna"`, only the antennas share their activity, and the blocks count as independent.
+    """
     run = _Run(problem, sparsity, damping)
     schedule = SCHEDULERS[scheduler] if isinstance(scheduler, str) else scheduler
     for groups in islice(iterations_of(schedule(run.beliefs), "pass"), iterations):
         change = run.make_pass(groups)
-        problem.observe(partial(run.core.rows, run.sites.channels), run.node_updates, run.flops)
+        problem.observe(partial(run.core.channel_rows, run.sites.channels), run.node_updates, run.flops)
         if change < tolerance:
             break
     return run.estimate()
@@ -125,8 +132,8 @@ class _Run:
 
         self.core.arrays.variance[:] = np.tile(problem.activity * self.core.gain.T, (blocks, 1))
         self.core.renew()
-        # There are no residuals yet. The devices that match Y best are the ones that will move most.
-        self.sites.residuals[:] = self.core.matches().reshape(devices, -1).max(axis=1)
+        # There are no residuals yet. The devices that explain most of Y are the ones that will move most.
+        self.sites.residuals[:] = self.core.explained_energies().reshape(devices, -1).max(axis=1)
 
     @property
     def flops(self) -> float:
@@ -172,15 +179,15 @@ class _Run:
         return float(np.interp(len(self.problem.y), _SHORT_AND_LONG_PILOTS, (_LEAST_DAMPING_OF_ONE, 1)))
 
     def _relative_change(self) -> float:
-        """Return the greater of the relative changes of the channels and of Σ in the latest pass.
+        """Return the greater of the channels' relative change and of Σ residuals / (V·L), in the latest pass.
 
-        The second matters because weak devices may still emerge while Σ shrinks.
+        The second says how far the undamped sites would move. Weak devices may still emerge while they do.
         """
         change, size = self.sites.progress
         of_channels = (change / max(size, 1)) ** 0.5
         views = len(self.sites.pseudo)
-        of_covariance = self.sites.residuals.sum() / (views * len(self.problem.y))
-        return max(of_channels, of_covariance)
+        of_sites = self.sites.residuals.sum() / (views * len(self.problem.y))
+        return max(of_channels, of_sites)
 
     def _learn_gain_levels(self) -> None:
         """Take an M step. With c_j and P_j the sums of `level_sums`, and c₀ the pseudo-count,
@@ -208,7 +215,7 @@ class _Run:
         if "gain" in self.problem.unknown:
             learned["gain"] = float(self.problem.gain.mean() * (np.exp(sites.log_weights) @ sites.levels))
         return Estimate(
-            channels=self.core.rows(sites.channels, slice(None)),
+            channels=self.core.channel_rows(sites.channels, slice(None)),
             activity=per_interval(sites.activity, window).clip(max=1),
             score=score,
             iterations=self.passes,

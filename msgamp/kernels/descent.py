@@ -186,7 +186,7 @@ def _update_device(core: Arrays, device: int, slot: int, rule: Descent) -> None:
 
 
 @kernel
-def descend(core: Arrays, devices: Array, rule: Descent) -> int:
+def descent_sweep(core: Arrays, devices: Array, rule: Descent) -> int:
     """Take a step of coordinate descent for each of `devices`, and return how many were visited; see `sweep`."""
     return sweep(core, devices, _update_device, rule)
 

@@ -16,17 +16,19 @@ prior by a Gaussian *site* CN(μ, gI). One update of a device takes four steps.
        p_i = exp(o_i + llr_i) / (1 + Σ_j exp(o_j + llr_j)),        over the device's atoms j.
 
    If the traffic has the compiled prior of asynchronous frames, that gives p from the llr of all blocks instead.
+   It is used only with one atom per device.
 
 4. Moment matching. The posterior of h has the mean m and the average variance v, and the new site is the one that
    gives these moments together with the cavity:
 
-       m = p k r,                          v = p k τ + p (1 − p) k² ‖r‖² / W,
+       m = p k r,                          v = p k τ + (p k² − (p k)²) ‖r‖² / W,
        g⁺ = min(v τ / (τ − v), β),         μ⁺ = m + (g⁺/τ) (m − r).
 
-   g⁺ is also β if v ≥ τ. With the damping d, the site then moves by δ = d (g⁺ − g) and Δμ = d (μ⁺ − μ).
+   No Gaussian site gives v ≥ τ, and g⁺ is then β too. At that limit, only the mean is matched.
+   With the damping d, the site then moves by δ = d (g⁺ − g) and Δμ = d (μ⁺ − μ).
 
 An unknown gain is a mixture: β is one of J levels, with the prior weights w_j. Then llr = ln Σ_j w_j exp(llr_j), and
-k, k² and β stand for their means over the levels' posterior, which is proportional to w_j exp(llr_j).
+k, k² and β each stand for their own mean over the levels' posterior, which is proportional to w_j exp(llr_j).
 """
 
 from __future__ import annotations
@@ -62,14 +64,17 @@ class Frames(NamedTuple):
 
 
 class Sites(NamedTuple):
-    """The inputs and results of the rule, for N devices of S atoms each (n = N·S), G blocks and A access points."""
+    """The inputs and results of the rule, for N devices of S atoms each (n = N·S), G blocks and A access points.
+
+    The sites' own g and μ are in the core's `Arrays`.
+    """
 
     gain: Array  # β, which the levels multiply, (n, A)
     levels: Array  # (J,); just 1 if the gain is known
     log_weights: Array  # ln w, (J,)
     log_odds: Array  # o, of each atom against its device's silence, (n, G)
     damping: float  # d
-    negligible: float  # a site whose residual is below this does not move
+    negligible: float  # a site whose residual is below this does not move, unless `together` is set
     together: bool  # change g and μ but not Σ⁻¹, which the caller then computes anew
     channels: Array  # m, (V, n, 2, X)
     activity: Array  # p, (n, G) float32
@@ -212,7 +217,10 @@ def _match_moments(core: Arrays, sites: Sites, view: int, atom: int, slot: int, 
 
 @inlined
 def _add_to_level_sums(core: Arrays, sites: Sites, view: int, atom: int, device: int, sibling: int) -> None:
-    """Add an atom's terms in one view to `level_sums`. If it is active, E‖h‖² / W = k² ‖r‖² / W + kτ."""
+    """Add an atom's terms in one view to `level_sums`. If it is active, E‖h‖² / W = k² ‖r‖² / W + kτ.
+
+    All levels get this one mean, where exact EM would condition it on each. The two agree once one level dominates.
+    """
     p = sites.activity[atom, view // core.points]
     cavity = sites.cavity[view, sibling]
     power = cavity[_K_SQUARED] * cavity[_ENERGY] / core.width + cavity[_K] * cavity[_TAU]
