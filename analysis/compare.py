@@ -27,7 +27,10 @@ def _print_differences(table: pd.DataFrame) -> None:
     shown["trials"] = table["trials"]
     heading = f"{table['metric'].iloc[0]}: first − second (95 %)"
     shown[heading] = [with_interval(*row) for row in table[["difference", "low", "high"]].to_numpy()]
+    shown[heading] += table["flagged"].map({True: "*", False: ""})
     print(shown.to_string(index=False))
+    if table["flagged"].any():
+        print("* This difference rests on few effective trials, so its interval is unreliable.")
 
 
 def _compare(arguments: Namespace) -> None:

@@ -15,6 +15,7 @@ from msgamp.algorithms import OPTIONS, PARTS
 from msgamp.keys import Key, Settings, flag, keys_of, number, whole
 from msgamp.metrics import METRICS
 from msgamp.models.link import Link
+from msgamp.sampling import PLAIN_FRACTION, Sampling
 from msgamp.traffic import KINDS
 from msgamp.trial import Receiver
 
@@ -58,12 +59,13 @@ def _names(name: str, value: Any) -> list[str]:
 
 #: What decides a trial's draw. Cells that agree on these see the same pilots, traffic, fading and noise.
 SCENARIO = all_model_keys()
-RECEIVER = keys_of(Link) | keys_of(Receiver)
+RECEIVER = keys_of(Link) | keys_of(Receiver) | keys_of(Sampling)
 STOPPING = keys_of(StopRule)
 #: These change how a metric is read, and no trial.
 READING = {name: key for metric in METRICS.values() for name, key in metric.keys.items()}
 MEASURING = {
     "metrics": Key(None, _names, "further metrics, ours or yours, as a,b; this is no sweep", sweeps=False),
+    "trace_trials": Key(1000, whole(1), "trials per cell whose convergence is traced", sweeps=False),
     **READING,
 }
 #: These have one value for the whole campaign.
@@ -178,6 +180,22 @@ def frame_length(settings: Settings) -> int:
     if settings["traffic"] not in KINDS:  # under a user's traffic model, that may be the whole window
         return settings["T"]
     return Traffic(settings["traffic"]).frame_length_for(settings["L"], settings["T"])
+
+
+def is_weighted(settings: Settings) -> bool:
+    """Return whether a cell's trials have weights."""
+    return settings.get("sampling") == "importance"
+
+
+def rarest_failure(settings: Settings, trials: int) -> float | None:
+    """Return how rare a failure must be, per trial, for a weighted cell to have missed it; None for a plain cell.
+
+    A failure that no move provokes occurs at least in the αn trials without a move. By the rule of three, one whose
+    probability is above 3 / (αn) shows up with 95 % confidence.
+    """
+    if not is_weighted(settings) or not trials:
+        return None
+    return min(3 / (PLAIN_FRACTION * trials), 1.0)
 
 
 def departures(settings: Settings) -> dict[str, Any]:

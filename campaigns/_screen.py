@@ -11,15 +11,23 @@ from pathlib import Path
 from typing import Any
 
 from campaigns._cells.metrics import described
+from campaigns._keys import rarest_failure
 from campaigns._statistics.stopping import ALL_TRIALS
 from campaigns._storage.records import FINISHED, Record
 from campaigns._values import shared_words, without
+from campaigns.intervals import FEWEST_EFFECTIVE
 from campaigns.tracking import runs_page, tracking_uri
 from msgamp.metrics import Metric
 
 # After a run, at most this many cells and warnings are printed. The others are in summary.csv.
 _MAX_CELLS_SHOWN = 200
 _MAX_WARNINGS_SHOWN = 3
+# This marks a result that rests on too few effective trials.
+_FLAG = "*"
+_BLIND_NOTE = (
+    "Importance sampling provokes only the errors that come from the fading and noise of one or two devices.\n"
+    'A failure of any other kind may have gone unseen if its probability per trial is below "blind below".'
+)
 # The metrics that are shown first whenever they were measured, and their headings.
 _HEADINGS = {
     "aer": "AER",
@@ -59,6 +67,10 @@ def results_table(records: Sequence[Record], *, everything: bool = False) -> str
     if len(shown) < len(records):
         lines.append(f"… and {len(records) - len(shown)} more in summary.csv")
 
+    lines += _flag_notes(shown, ["nmse_db", *metrics], shared)
+    if any(rarest_failure(record.settings, record.trials) for record in shown):
+        lines += ["", _BLIND_NOTE]
+
     warned = [record for record in records if record.warning and not record.superseded]
     if warned:
         lines.append("")
@@ -82,23 +94,51 @@ def _metrics_to_show(records: Sequence[Record]) -> dict[str, Metric]:
     return shown
 
 
+def _flag_notes(records: Sequence[Record], metrics: Sequence[str], shared: Sequence[str]) -> list[str]:
+    """Return the lines that explain the flags on the `metrics` in a table, and name the trials behind some."""
+    flagged = [(record, name) for record in records for name in metrics if name in record.flags]
+    if not flagged:
+        return []
+    lines = [
+        "",
+        f"{_FLAG} This result rests on fewer than {FEWEST_EFFECTIVE} effective trials, so its interval is unreliable.",
+    ]
+    named = [(record, name) for record, name in flagged if record.flags[name]]
+    for record, name in named[:_MAX_WARNINGS_SHOWN]:
+        trials = ", ".join(map(str, record.flags[name]))
+        lines.append(f"  {without(shared, record.name)}: {name} comes mostly from the trials {trials}.")
+    if len(named) > _MAX_WARNINGS_SHOWN:
+        lines.append("  For the others, see `dominant_trials` in summary.csv.")
+    lines.append("  Run more trials, or look at one with python -m campaigns.replay ... --trial NUMBER.")
+    return lines
+
+
 def _table_row(record: Record, name: str, metrics: Iterable[Metric]) -> list[str]:
     results = record.results
-    margin = ""
-    if results.get("nmse_db_high") is not None:
-        half_width = (results["nmse_db_high"] - results["nmse_db_low"]) / 2
-        margin = f"±{half_width:.2f}"
+
+    def flagged(metric: str, text: str) -> str:
+        return text + _FLAG if metric in record.flags else text
+
     return [
         name,
         str(record.trials),
-        _number(results.get("nmse_db"), ".2f"),
-        margin,
-        *(_metric_entry(metric, results) for metric in metrics),
+        flagged("nmse_db", _number(results.get("nmse_db"), ".2f")),
+        _margins(results, "nmse_db"),
+        *(flagged(metric.name, _metric_entry(metric, results)) for metric in metrics),
         _number(results.get("iterations_mean"), ".1f"),
         _number(results.get("node_updates"), ".0f"),
         _number(results.get("seconds_per_trial"), ".2f", scale=1e3),
         ", ".join(_remarks(record)),
     ]
+
+
+def _margins(results: dict[str, Any], name: str) -> str:
+    """Return how far a result's limits lie from it: as "±0.12" if both look the same, and else as "-0.17/+1.32"."""
+    if results.get(f"{name}_high") is None:
+        return ""
+    below = f"{results[name] - results[f'{name}_low']:.2f}"
+    above = f"{results[f'{name}_high'] - results[name]:.2f}"
+    return f"±{above}" if below == above else f"-{below}/+{above}"
 
 
 def _number(value: float | None, form: str, scale: float = 1) -> str:
@@ -123,6 +163,8 @@ def _remarks(record: Record) -> list[str]:
     remarks = []
     if results.get("diverged"):
         remarks.append(f"{results['diverged']} diverged")
+    if rarest := rarest_failure(record.settings, record.trials):
+        remarks.append(f"blind below {rarest:.0e}")
     if record.warning:
         remarks.append("not converged")
     for name in record.metrics:

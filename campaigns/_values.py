@@ -42,6 +42,16 @@ def as_text(value: Any) -> Any:
     return value
 
 
+def flag_columns(flags: Mapping[str, Sequence[int]]) -> dict[str, str]:
+    """Return the columns that name a cell's flagged metrics, and the trials that move each of them most.
+
+    >>> flag_columns({"aer": [7, 2], "equal_error": []})
+    {'flagged_metrics': 'aer equal_error', 'dominant_trials': 'aer: 7 2'}
+    """
+    named = [f"{metric}: {' '.join(map(str, trials))}" for metric, trials in flags.items() if trials]
+    return {"flagged_metrics": " ".join(flags), "dominant_trials": "; ".join(named)}
+
+
 def shared_words(names: Sequence[str]) -> list[str]:
     """Return the `key=value` words that all these cells' names have, if there are enough to crowd a table."""
     if not names:

@@ -2,7 +2,9 @@
 
 The trial is the independent unit: errors within one trial may be correlated in any way. A cell's own intervals need
 only sums over its trials (`Sums`), and work elementwise on arrays of such sums. Means and paired differences need the
-per-trial values.
+per-trial values. Under importance sampling, each column comes multiplied by its trial's weight.
+
+No interval is widened for what the trials do not show. Instead, each states how many trials it effectively rests on.
 """
 
 from __future__ import annotations
@@ -18,39 +20,52 @@ import scipy
 
 from msgamp._types import Array
 from msgamp.metrics import Metric
+from msgamp.sampling import PLAIN_FRACTION, WEIGHT
 
 #: Decibels per unit of the natural logarithm of a power ratio.
 DB_PER_LOG = 10 / np.log(10)
 DB_PER_NEPER = DB_PER_LOG  # released name; a neper is twice as much
+#: A result that rests on fewer effective trials is flagged. This is the textbook rule of at least ten events.
+FEWEST_EFFECTIVE = 10
 #: Two cells must differ in this many trials for their difference to get an interval.
-FEWEST_DIFFERING = 10
-
-# A small sample may contain none of the rare, bad trials, so its intervals are widened. These four constants were set
-# on simulated cells; `analysis.coverage` checks them on others.
-# Allow for this many more trials like those that dominate the variance.
-_UNSEEN_OUTLIERS = 8
-# Allow for one more trial with this many times the mean error.
-_UNSEEN_ERRORS = 6
-# In a difference of rates, allow for this many more frames that are entirely wrong.
-_UNSEEN_BURSTS = 2
-# These allowances shrink by a factor of e with every so many trials.
-_SMALL_SAMPLE_TRIALS = 120
+FEWEST_DIFFERING = FEWEST_EFFECTIVE
 
 # A variance below this fraction of the squared value is taken for rounding error.
 _NEGLIGIBLE_VARIANCE = 1e-12
-# The moments that `_margins` needs.
+# The moments that `_around` needs.
 _MOMENT_ORDERS = (2, 3, 4)
 
 #: A key of `Sums.totals`: the name of a column, or the sorted names of the columns of a product.
 Term = str | tuple[str, ...]
 
 
-class Interval(NamedTuple):
-    """An estimate and its confidence limits. NaN means undefined: nothing was active, or there was only one trial."""
-
+class _Limits(NamedTuple):
     value: Any
     low: Any
     high: Any
+
+
+class Interval(_Limits):
+    """An estimate and its confidence limits. NaN means undefined: nothing was active, or there was only one trial.
+
+    It unpacks as (value, low, high).
+
+    Attributes:
+        effective_trials: The number of equal trials that would carry the result as the real ones do, or NaN.
+    """
+
+    effective_trials: Any = math.nan
+
+    def resting_on(self, effective_trials: Any) -> Interval:
+        """Return the same interval with its number of effective trials."""
+        interval = Interval(*self)
+        interval.effective_trials = effective_trials
+        return interval
+
+    @property
+    def is_flagged(self) -> Any:
+        """Whether so few trials carry the result that its limits cannot be trusted."""
+        return self.effective_trials < FEWEST_EFFECTIVE
 
 
 @dataclass(frozen=True)
@@ -115,44 +130,33 @@ def _variance_of_sum(sum_of_squares: Any, trials: Any) -> Any:
     return np.maximum(sum_of_squares, 0) * trials / (np.asarray(trials) - 1.0)
 
 
-def _small_sample_factor(trials: Any) -> Any:
-    """Return the weight of the allowances for unseen trials. It is near 1 for a few trials, and negligible by 1000."""
-    return np.exp(-np.asarray(trials) / _SMALL_SAMPLE_TRIALS)
+def _around(value: Any, trials: Any, moments: Sequence[Any], confidence: float) -> Interval:
+    """Return the interval of a value whose sampling error is a sum of centred terms x, from Σx², Σx³ and Σx⁴.
 
+    With the standard deviation s of the sum, the limits are value − s · g(±t). The function
 
-def _unseen_error_db(trials: Any) -> Any:
-    """Return the dB by which one unseen trial with a large error would raise the total error."""
-    return 10 * np.log10(1 + _UNSEEN_ERRORS * _small_sample_factor(trials) / trials)
+        g(t) = (∛(1 + 6a (t − a)) − 1) / (2a),        a = Σx³ / (6 (Σx²)^1.5),
 
-
-class _Margins(NamedTuple):
-    """How far the truth may lie below and above an estimate, and a further allowance for unseen outliers."""
-
-    below: Any
-    above: Any
-    unseen: Any
-
-
-def _margins(trials: Any, moments: Sequence[Any], confidence: float) -> _Margins:
-    """Return the margins of a sum of centred terms x, from its `moments` Σx², Σx³ and Σx⁴.
-
-    Each margin is t·s + √(Σx⁴ / Σx²), where t is Student's quantile and s the standard deviation of the sum. The root
-    is the size of one of the terms that dominate the variance. The side with the longer tail also gets the
-    Cornish–Fisher correction for skewness, |Σx³ / Σx²| · (2t² + 1) / 6.
+    removes the effect of skewness (P. Hall, Journal of the Royal Statistical Society B 54(1), 1992). The variance
+    rests on n_e = (Σx²)² / Σx⁴ effective trials (A. B. Owen, "Monte Carlo theory, methods and examples", 2013,
+    Section 9.3). So Student's t has Satterthwaite's 2 / (1/n_e − 1/n) degrees of freedom, but at most n − 1.
     """
     second, third, fourth = moments
-    t = quantile(trials, confidence)
     deviation = np.sqrt(_variance_of_sum(second, trials))
-    # No term exceeds the deviation, so anything beyond that is rounding error.
-    skew = np.clip(np.nan_to_num(third / second), -deviation, deviation)
-    outlier_size = np.minimum(np.nan_to_num(np.sqrt(fourth / second)), deviation)
+    # The limits on n_e and a hold exactly, so anything beyond them is rounding error.
+    effective_trials = np.clip(np.where(fourth > 0, second**2 / fourth, np.inf), 1, trials)
+    largest_a = 1 / (6 * np.sqrt(effective_trials))
+    a = np.clip(np.nan_to_num(third / (6 * second**1.5)), -largest_a, largest_a)
+    freedom = np.minimum(2 / (1 / effective_trials - 1 / trials), trials - 1)
+    t = quantile(freedom + 1, confidence)
 
-    def margin(skew_to_this_side: Any) -> Any:
-        correction = np.maximum(skew_to_this_side, 0) * (2 * t**2 + 1) / 6
-        return t * deviation + correction + outlier_size
+    def g(t: Any) -> Any:
+        root = np.cbrt(1 + 6 * a * (t - a))
+        return 3 * (t - a) / (root**2 + root + 1)  # the same fraction, without 0/0 at a = 0
 
-    unseen = _UNSEEN_OUTLIERS * _small_sample_factor(trials) * outlier_size
-    return _Margins(below=margin(-skew), above=margin(skew), unseen=unseen)
+    has_varied = deviation**2 > _NEGLIGIBLE_VARIANCE * value**2 / trials
+    interval = Interval(value, value - deviation * g(t), value - deviation * g(-t))
+    return interval.resting_on(_where(has_varied, effective_trials))
 
 
 def _where(condition: Any, value: Any) -> Any:
@@ -164,20 +168,16 @@ def _where(condition: Any, value: Any) -> Any:
 def ratio_db(sums: Sums, numerator: str, denominator: str, confidence: float = 0.95) -> Interval:
     """Return Σ numerator / Σ denominator in dB, with the delta method's interval for its logarithm.
 
-    A few bad trials can carry much of an error, and a small sample may hold none of them. So the upper limit
-    is farther from the value than the lower one, especially below a few hundred trials.
-
     >>> sums = Sums.of({"error": np.tile([1, 2, 3, 2.0], 25), "energy": np.tile([10, 21, 29, 20.0], 25)})
     >>> [round(float(end), 2) for end in ratio_db(sums, "error", "energy")]
-    [-10.0, -10.03, -9.85]
+    [-10.0, -10.03, -9.97]
     """
     top = np.asarray(sums.totals[numerator])
     bottom = np.asarray(sums.totals[denominator])
     value = _where(bottom > 0, 10 * np.log10(top / bottom))
     gradient = [(numerator, DB_PER_LOG / top), (denominator, -DB_PER_LOG / bottom)]
     moments = [sums.moment(gradient, order) for order in _MOMENT_ORDERS]
-    below, above, unseen = _margins(sums.trials, moments, confidence)
-    return Interval(value, value - below, value + above + unseen + _unseen_error_db(sums.trials))
+    return _around(value, sums.trials, moments, confidence)
 
 
 @np.errstate(all="ignore")
@@ -194,9 +194,10 @@ def ratio(sums: Sums, numerator: str, denominator: str, confidence: float = 0.95
     value = _where(bottom != 0, sums.totals[numerator] / bottom)
     gradient = [(numerator, 1 / bottom), (denominator, -value / bottom)]
     moments = [sums.moment(gradient, order) for order in _MOMENT_ORDERS]
-    below, above, unseen = _margins(sums.trials, moments, confidence)
-    unseen = _where(sums.totals[numerator, numerator] > 0, unseen)
-    return Interval(value, value - below - unseen, value + above + unseen)
+    interval = _around(value, sums.trials, moments, confidence)
+    has_values = sums.totals[numerator, numerator] > 0
+    limits = Interval(value, _where(has_values, interval.low), _where(has_values, interval.high))
+    return limits.resting_on(interval.effective_trials)
 
 
 @np.errstate(all="ignore")
@@ -205,9 +206,8 @@ def rate(
 ) -> Interval:
     """Return a sum of error rates with its interval. Each rate is Σ errors / Σ chances for a pair of column names.
 
-    Errors come in bursts and may be rare, so this is a gamma interval on the variance between trials
-    (Fay and Feuer, Statistics in Medicine 16, 1997). Its upper limit allows for one more burst, of
-    `burst` errors or of the observed size if that is larger. So there is a limit even if no error occurred.
+    Errors come in bursts and may be rare, so this is a `gamma_interval` on the variance between trials. If no error
+    occurred, the upper limit assumes that errors would come `burst` at a time.
     If `bounded` is false, there can be more errors than chances.
 
     >>> sums = Sums.of({"misses": np.zeros(1000), "active": np.full(1000, 10)})
@@ -234,13 +234,17 @@ def rate(
 
 @np.errstate(all="ignore")
 def gamma_interval(value: Any, variance: Any, units: Any, burst: Any, most: Any, confidence: float = 0.95) -> Interval:
-    """Return the gamma interval of a rate of rare events.
+    """Return the gamma interval of a rate of rare events (M. P. Fay and E. J. Feuer, Statistics in Medicine 16, 1997).
+
+    The rate is taken for a Poisson count of value² / variance events, which is its number of effective trials. The
+    upper limit adds one event of the mean size, as R. C. Tiwari, L. X. Clegg and Z. Zou propose (Statistical Methods in
+    Medical Research 15, 2006). For a true Poisson count, these are the exact limits.
 
     Args:
         value: The estimated rate.
         variance: The variance of that estimate.
         units: The number of independent units, such as trials, from which the variance was estimated.
-        burst: What one more burst of errors would add to the rate.
+        burst: What one event would add to the rate. It is used only if the trials do not show that.
         most: The largest value that the rate can have.
         confidence: The intended probability that the interval covers the true rate.
     """
@@ -249,8 +253,8 @@ def gamma_interval(value: Any, variance: Any, units: Any, burst: Any, most: Any,
     # A few trials may have equal counts by chance. Their variance is then taken as that of a Poisson count of bursts.
     variance = np.where(variance > _NEGLIGIBLE_VARIANCE * value**2, variance, value * burst)
     variance = np.where(has_several_units, variance, value**2)
-    observed_burst = np.where(value > 0, variance / value, 0)
-    extra_burst = np.maximum(burst, observed_burst)
+    extra_burst = np.where(value > 0, variance / value, burst)
+    effective_trials = _where(value > 0, np.minimum(value**2 / variance, units))
     # The variance is itself an estimate, so it is scaled by the squared ratio of Student's quantile to the normal one.
     student_factor = (quantile(units, confidence) / scipy.special.ndtri(tail)) ** 2
     variance = variance * np.where(has_several_units, student_factor, 1)
@@ -258,7 +262,7 @@ def gamma_interval(value: Any, variance: Any, units: Any, burst: Any, most: Any,
     low = _gamma_quantile(tail, value, variance)
     high = _gamma_quantile(1 - tail, value + extra_burst, variance + extra_burst**2)
     high = np.minimum(high, most)
-    return Interval(value, np.minimum(low, value)[()], np.maximum(high, value)[()])
+    return Interval(value, np.minimum(low, value)[()], np.maximum(high, value)[()]).resting_on(effective_trials)
 
 
 rare = gamma_interval  # released name
@@ -271,9 +275,9 @@ def _gamma_quantile(probability: float, expectation: Any, variance: Any) -> Any:
     return np.where(variance > 0, scaled, expectation)
 
 
-def _burst_length(metric: Metric, frame_length: int) -> int:
-    """Return the number of errors that one wrong frame adds to a rate."""
-    return 1 if metric.per_frame else frame_length
+def largest_burst(frame_length: int, *, is_weighted: bool) -> float:
+    """Return the errors that one wrong frame adds to a rate, at the highest weight that its trial can have."""
+    return frame_length / PLAIN_FRACTION if is_weighted else frame_length
 
 
 def of_metric(metric: Metric, sums: Sums, frame_length: int) -> Interval:
@@ -283,34 +287,31 @@ def of_metric(metric: Metric, sums: Sums, frame_length: int) -> Interval:
     if metric.kind == "ratio":
         return ratio(sums, *metric.pairs[0])
     if metric.kind == "rate":
-        errors = rate(sums, metric.pairs, _burst_length(metric, frame_length), bounded=metric.bounded)
+        burst = largest_burst(1 if metric.per_frame else frame_length, is_weighted=WEIGHT in sums.totals)
+        errors = rate(sums, metric.pairs, burst, bounded=metric.bounded)
         if metric.complement:
-            return Interval(1 - errors.value, 1 - errors.high, 1 - errors.low)
+            return Interval(1 - errors.value, 1 - errors.high, 1 - errors.low).resting_on(errors.effective_trials)
         return errors
-    return Interval(sums.totals[metric.columns[0]] / sums.trials, np.nan, np.nan)
+    return Interval(sums.totals[metric.columns[0]] / sums.totals.get(WEIGHT, sums.trials), np.nan, np.nan)
 
 
 @np.errstate(all="ignore")
 def mean(values: Array, confidence: float = 0.95) -> Interval:
     """Return the mean of one value per trial, with its interval.
 
-    A cost is often the same in all trials but a rare one, so each limit is moved out by |mean| / trials.
-
     >>> round(mean(np.arange(1001.0)).value)
     500
     """
     average = values.mean()
-    influences = (values - average) / len(values)
-    return _interval_around(average, influences, abs(average) / len(values), confidence)
+    return from_influences(average, (values - average) / len(values), confidence)
 
 
-def _interval_around(value: float, influences: Array, allowance: float, confidence: float) -> Interval:
-    """Return the interval of a value whose sampling error is Σ influences, widened on each side by `allowance`."""
+@np.errstate(all="ignore")
+def from_influences(value: float, influences: Array, confidence: float = 0.95) -> Interval:
+    """Return the interval of a value whose sampling error is the sum of the trials' `influences`."""
     moments = [np.sum(influences**order) for order in _MOMENT_ORDERS]
-    below, above, unseen = _margins(len(influences), moments, confidence)
-    low = value - below - unseen - allowance
-    high = value + above + unseen + allowance
-    return Interval(float(value), float(low), float(high))
+    interval = _around(value, np.float64(len(influences)), moments, confidence)
+    return Interval(*map(float, interval)).resting_on(float(interval.effective_trials))
 
 
 def linearised(metric: Metric, table: Mapping[str, Array]) -> tuple[float, Array]:
@@ -321,7 +322,9 @@ def linearised(metric: Metric, table: Mapping[str, Array]) -> tuple[float, Array
         return value, DB_PER_LOG * (top / top.sum() - bottom / bottom.sum())
     if metric.kind == "mean":
         values = table[metric.columns[0]]
-        return values.mean(), (values - values.mean()) / len(values)
+        weights = table.get(WEIGHT, np.ones(len(values)))
+        average = values.sum() / weights.sum()
+        return average, (values - average * weights) / weights.sum()
 
     pairs = [(table[errors], table[chances]) for errors, chances in metric.pairs]
     defined_pairs = [(errors, chances) for errors, chances in pairs if chances.any()]
@@ -345,6 +348,7 @@ def paired_difference(
     """Return a metric of `first` minus that of `second`, with its interval. Both are tables of the same trials.
 
     If fewer than `FEWEST_DIFFERING` trials differ, the variance cannot be estimated, and the limits are NaN.
+    `frame_length` has no effect.
     """
     first_value, first_influences = linearised(metric, first)
     second_value, second_influences = linearised(metric, second)
@@ -353,16 +357,4 @@ def paired_difference(
     differs = np.any([first[name] != second[name] for name in numerators], axis=0)
     if differs.sum() < FEWEST_DIFFERING:
         return Interval(float(difference), np.nan, np.nan)
-
-    trials = len(first_influences)
-    allowance = 0.0
-    if metric.kind == "decibels":
-        allowance = _unseen_error_db(trials)
-    elif metric.kind == "mean":
-        allowance = max(abs(first_value), abs(second_value)) / trials
-    elif metric.kind == "rate":
-        chances = [table[name].sum() for table in (first, second) for _, name in metric.pairs]
-        fewest_chances = min((total for total in chances if total), default=np.nan)
-        unseen_errors = _UNSEEN_BURSTS * _small_sample_factor(trials) * _burst_length(metric, frame_length)
-        allowance = unseen_errors / fewest_chances
-    return _interval_around(difference, first_influences - second_influences, allowance, confidence)
+    return from_influences(difference, first_influences - second_influences, confidence)

@@ -32,6 +32,7 @@ from campaigns._storage.store import Store
 from campaigns._values import matching
 from msgamp._types import Array
 from msgamp.metrics import METRICS
+from msgamp.sampling import WEIGHT
 from msgamp.threads import one_thread
 from msgamp.trial import run_trial
 
@@ -40,6 +41,8 @@ Rows = Mapping[str, Array]
 _MOST_SUGGESTED_CELLS = 12
 # A repeated trial that agrees with the stored one to this precision differs only by rounding.
 _RELATIVE_TOLERANCE = 1e-3
+# This ranks a diverged trial above all others.
+_DIVERGED_ERROR = 1e300
 
 
 def _warn(message: Any) -> None:
@@ -74,7 +77,7 @@ def _stored_rows(store: Store, record: Record) -> Iterator[Rows]:
     yield from map(to_rows, store.tables(record))
     for block in store.blocks(record.id, lambda file, error: _warn(error)):
         if record.kept <= block.start and block.stop <= record.trials:
-            yield _without_marks(block.worst_rows())
+            yield _without_marks(block.worst.table())
 
 
 def _stored_row(store: Store, record: Record, trial: int) -> dict[str, Any]:
@@ -93,7 +96,7 @@ def _worst_row(store: Store, record: Record, by: str | None) -> dict[str, Any]:
     worst: dict[str, Any] = {}
     highest = -math.inf
     for rows in _stored_rows(store, record):
-        badness = np.nan_to_num(badness_of(rows), nan=-sys.float_info.max)
+        badness = np.nan_to_num(badness_of(rows) * rows.get(WEIGHT, 1), nan=-sys.float_info.max)
         index = badness.argmax()
         if badness[index] > highest:
             highest = badness[index]
@@ -111,7 +114,7 @@ def _badness(record: Record, by: str | None) -> Callable[[Rows], Array]:
     def excess_error(rows: Rows) -> Array:
         """Return the error beyond what the cell's NMSE would give the trial's energy. Divergence is worst of all."""
         nmse = 10 ** ((record.results.get("nmse_db") or 0) / 10)
-        return np.where(rows["diverged"], sys.float_info.max, rows["error_all"] - nmse * rows["energy"])
+        return np.where(rows["diverged"], _DIVERGED_ERROR, rows["error_all"] - nmse * rows["energy"])
 
     def wrong_decisions(rows: Rows) -> Array:
         return rows["misses"] + rows["false_alarms"]
@@ -155,6 +158,8 @@ def _title(record: Record, trial: int, row: dict[str, Any]) -> str:
     findings += [f"{row['misses']} missed", f"{row['false_alarms']} false alarms"]
     if row["diverged"]:
         findings.append("diverged")
+    if WEIGHT in row:
+        findings.append(f"weight {row[WEIGHT]:.3g}")
     return f"{record.name}, trial {trial}: {', '.join(findings)}"
 
 
@@ -200,8 +205,8 @@ def _replay(arguments: argparse.Namespace) -> None:
     with one_thread():
         # With a ranking metric, every algorithm keeps its scores.
         receiver = replace(cell.receiver(trial), metrics=(*cell.metrics, METRICS["missed_top_k"]))
-        result, row = run_trial(cell.draw(trial), cell.snr, receiver)
-        truth = cell.draw(trial)  # a front end has used up its random numbers
+        result, row = run_trial(cell.sampled(cell.draw(trial)), cell.snr, receiver)
+        truth = cell.sampled(cell.draw(trial))  # a front end has used up its random numbers
     row = _without_marks(row)
 
     folder = arguments.out or store.folder / "replay"

@@ -23,12 +23,14 @@ from campaigns._keys import (
     frame_length,
     has_built_in_model,
     is_option,
+    is_weighted,
     parse,
+    rarest_failure,
     rivals,
 )
 from campaigns._storage.records import FORMAT
 from campaigns._text_files import read_text, read_yaml
-from campaigns._values import as_text, is_value, shared_words, show, without
+from campaigns._values import as_text, flag_columns, is_value, shared_words, show, without
 
 __all__ = [  # noqa: RUF022 (grouped by subject)
     # What is stored: its version, its columns, its metrics and its per-trial tables.
@@ -48,10 +50,13 @@ __all__ = [  # noqa: RUF022 (grouped by subject)
     "frame_length",
     "has_built_in_model",
     "is_option",
+    "is_weighted",
     "parse",
+    "rarest_failure",
     "rivals",
     # How settings and cells' names are written.
     "as_text",
+    "flag_columns",
     "is_value",
     "shared_words",
     "show",

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from campaigns.intervals import FEWEST_DIFFERING, Interval, gamma_interval, quantile
+from campaigns.intervals import FEWEST_DIFFERING, Interval, gamma_interval, largest_burst, quantile
 from msgamp._types import Array
 from msgamp.metrics import Metric
 from msgamp.metrics.ranking import COUNT_BITS, edges_of
@@ -23,6 +23,10 @@ GROUPS = 32
 # Each bin of the scores has a count for the silent devices of each group, and one for the active devices.
 _PLACES_PER_BIN = 2 * GROUPS
 _COUNT_MASK = (1 << COUNT_BITS) - 1
+# A weight is held as a fixed-point number, in digits of this many bits. Sums of those are exact, in any order.
+_DIGIT_BITS = 20
+# The value of each digit. The last is below 1e-30, and the digits' sums can hold 2^43 scores at one place.
+_DIGIT_VALUES = 2.0 ** (-_DIGIT_BITS * np.arange(1, 7) + 3)
 
 
 class _Jackknife(NamedTuple):
@@ -40,7 +44,7 @@ class Histogram:
     Attributes:
         trials: The number of trials that it covers.
         places: The occupied places in ascending order. A place is (2 · bin + active) · GROUPS + group.
-        counts: The number of scores at each of those places.
+        counts: The number of scores at each of those places. With weights, each place has a row of digits instead.
 
     >>> from msgamp.metrics.ranking import bins_of
     >>> scores, active = np.array([0.1, 0.2, 0.3, 0.4]), np.array([0, 1, 0, 1])
@@ -55,29 +59,35 @@ class Histogram:
     counts: Array = field(default_factory=lambda: np.zeros(0, np.int64))
 
     @classmethod
-    def of(cls, trials: Any, column: Any) -> Histogram:
-        """Return the histogram of some trials, from their numbers and their column `score_counts`.
+    def of(cls, trials: Any, column: Any, weights: Array | None = None) -> Histogram:
+        """Return the histogram of some trials, from their numbers, their column `score_counts` and any `weights`.
 
         Trials without a value in that column are left out.
         """
-        histograms = []
-        groups = []
-        for trial, histogram in zip(trials, column, strict=True):
-            if histogram is not None and len(histogram):
-                histograms.append(histogram)
-                groups.append(int(trial) % GROUPS)
-        if not histograms:
+        present = [index for index, histogram in enumerate(column) if histogram is not None and len(histogram)]
+        if not present:
             return cls()
+        histograms = [column[index] for index in present]
         entries = np.concatenate(histograms)
-        entry_groups = np.repeat(groups, [len(histogram) for histogram in histograms])
-        places = (entries >> COUNT_BITS) * GROUPS + entry_groups
-        return cls._merged(len(histograms), places, entries & _COUNT_MASK)
+        row_of_entry = np.repeat(present, [len(histogram) for histogram in histograms])
+        places = (entries >> COUNT_BITS) * GROUPS + np.asarray(trials, np.int64)[row_of_entry] % GROUPS
+        counts = entries & _COUNT_MASK
+        if weights is not None:
+            counts = counts[:, None] * _digits(weights)[row_of_entry]
+        return cls._merged(len(present), places, counts)
 
     @classmethod
     def _merged(cls, trials: int, places: Array, counts: Array) -> Histogram:
         """Return the histogram in which the counts of equal places are added up."""
-        distinct_places, index = np.unique(places, return_inverse=True)
-        return cls(trials, distinct_places, np.bincount(index, counts).astype(np.int64))
+        order = places.argsort(kind="stable")
+        places = places[order]
+        firsts = np.flatnonzero(np.diff(places, prepend=-1))
+        return cls(trials, places[firsts], np.add.reduceat(counts[order], firsts))
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether its trials have weights."""
+        return self.counts.ndim == 2
 
     def __add__(self, other: Histogram) -> Histogram:
         if not other.trials:
@@ -91,17 +101,34 @@ class Histogram:
 
         The counts have the shape (2, GROUPS, thresholds), with the silent devices first and the active ones second.
         """
+        thresholds, counts = self._by_threshold()
+        return thresholds, counts.cumsum(axis=2)
+
+    def errors(self) -> tuple[Array, Array]:
+        """Return the thresholds of `above`, and the false alarms and the misses at each, (2, GROUPS, thresholds).
+
+        Both are summed from the end at which they are rare, so that rates of 1e-12 keep their digits. At the last
+        threshold every silent device is a false alarm, and at the first every active device is missed.
+        """
+        thresholds, (silent, active) = self._by_threshold()
+        misses = np.zeros_like(active)
+        misses[:, :-1] = active[:, :0:-1].cumsum(axis=1)[:, ::-1]
+        return thresholds, np.stack([silent.cumsum(axis=1), misses])
+
+    def _by_threshold(self) -> tuple[Array, Array]:
+        """Return the thresholds, and the number of scores that reach each and not the one before."""
         bins = self.places // _PLACES_PER_BIN
         negated_bins, index = np.unique(-bins, return_inverse=True)
         thresholds = np.append(np.inf, edges_of(-negated_bins))
         counts = np.zeros((_PLACES_PER_BIN, len(thresholds)))
-        counts[self.places % _PLACES_PER_BIN, index + 1] = self.counts
-        return thresholds, counts.cumsum(axis=1).reshape(2, GROUPS, -1)
+        totals = (self.counts * _DIGIT_VALUES).sum(axis=1) if self.is_weighted else self.counts
+        counts[self.places % _PLACES_PER_BIN, index + 1] = totals
+        return thresholds, counts.reshape(2, GROUPS, -1)
 
     def curve(self) -> tuple[Array, Array, Array]:
         """Return the thresholds, and the false-alarm rate and the missed-detection rate at each."""
-        thresholds, counts = self.above()
-        false_alarm, missed = _rates(counts.sum(axis=1))
+        thresholds, errors = self.errors()
+        false_alarm, missed = _rates(errors.sum(axis=1))
         return thresholds, false_alarm, missed
 
     def read(self, metric: Metric, reading: Mapping[str, Any], frame_length: int) -> Interval:
@@ -110,34 +137,42 @@ class Histogram:
         if np.isnan(value):
             return Interval(np.nan, np.nan, np.nan)
         variance = _jackknife_variance(without_each_group)
-        burst = frame_length / active_scores
+        burst = largest_burst(frame_length, is_weighted=self.is_weighted) / active_scores
         return gamma_interval(value, variance, units=len(without_each_group), burst=burst, most=1)
 
     def _jackknife(self, metric: Metric, reading: Mapping[str, Any]) -> _Jackknife:
         """Compute a metric from all trials, and again without each group that has scores."""
-        _, counts = self.above()
-        total = counts.sum(axis=1)
-        # Every score reaches the last threshold, so the last counts are the numbers of silent and active scores.
-        occupied_groups = np.flatnonzero(counts[:, :, -1].any(axis=0))
-        without_each = [_read_off(metric, reading, total - counts[:, group]) for group in occupied_groups]
-        return _Jackknife(_read_off(metric, reading, total), np.array(without_each), total[1, -1])
+        _, errors = self.errors()
+        total = errors.sum(axis=1)
+        occupied_groups = np.flatnonzero(errors.any(axis=(0, 2)))
+        without_each = [_read_off(metric, reading, total - errors[:, group]) for group in occupied_groups]
+        return _Jackknife(_read_off(metric, reading, total), np.array(without_each), total[1, 0])
 
 
-def _read_off(metric: Metric, reading: Mapping[str, Any], counts: Array) -> float:
-    """Return a metric of the curve that `counts` give, or NaN if there are no silent or no active scores."""
+def _digits(weights: Array) -> Array:
+    """Return the fixed-point digits of each weight, (len(weights), 6)."""
+    rest = np.asarray(weights, np.float64)
+    digits = np.empty((len(rest), len(_DIGIT_VALUES)), np.int64)
+    for place, value in enumerate(_DIGIT_VALUES):
+        digits[:, place], rest = np.divmod(rest, value)
+    return digits
+
+
+def _read_off(metric: Metric, reading: Mapping[str, Any], errors: Array) -> float:
+    """Return a metric of the curve that `errors` give, or NaN if there are no silent or no active scores."""
     assert metric.read
-    if not counts[:, -1].all():
+    false_alarms, misses = errors
+    if not (false_alarms[-1] > 0 and misses[0] > 0):
         return np.nan
-    false_alarm, missed = _rates(counts)
     key_values = [reading[key] for key in metric.keys]
-    return metric.read(false_alarm, missed, *key_values)
+    return metric.read(*_rates(errors), *key_values)
 
 
-def _rates(counts: Array) -> tuple[Array, Array]:
-    """Return the false-alarm and missed-detection rates, from the numbers of scores that reach each threshold."""
-    silent, active = counts
+def _rates(errors: Array) -> tuple[Array, Array]:
+    """Return the false-alarm and missed-detection rates, from the numbers of both errors at each threshold."""
+    false_alarms, misses = errors
     with np.errstate(invalid="ignore"):
-        return silent / silent[-1], 1 - active / active[-1]
+        return false_alarms / false_alarms[-1], misses / misses[0]
 
 
 def _jackknife_variance(without_each_group: Array) -> float:
@@ -161,10 +196,11 @@ def paired_difference(
     other = second._jackknife(metric, reading)
     difference = one.value - other.value
     groups = len(one.without_each_group)
-    burst = frame_length / max(one.active_scores, 1)  # what one missed frame adds to the rate
-    missed_frames = (one.value + other.value) / burst
-    if np.isnan(missed_frames) or missed_frames < FEWEST_DIFFERING or groups < FEWEST_DIFFERING:
+    missed_frames = (one.value + other.value) * one.active_scores / frame_length
+    has_few_errors = missed_frames < FEWEST_DIFFERING and not (first.is_weighted or second.is_weighted)
+    if np.isnan(difference) or has_few_errors or groups < FEWEST_DIFFERING:
         return Interval(difference, np.nan, np.nan)
     variance = _jackknife_variance(one.without_each_group - other.without_each_group)
-    margin = quantile(groups, confidence) * variance**0.5 + burst
-    return Interval(difference, float(difference - margin), float(difference + margin))
+    margin = quantile(groups, confidence) * variance**0.5
+    each = [histogram.read(metric, reading, frame_length).effective_trials for histogram in (first, second)]
+    return Interval(difference, float(difference - margin), float(difference + margin)).resting_on(np.fmax(*each))

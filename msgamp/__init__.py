@@ -16,6 +16,7 @@ from msgamp.models.scenario import Scenario
 from msgamp.models.waveform import Waveform
 from msgamp.problem import Dictionary, Problem
 from msgamp.receiver import receive
+from msgamp.sampling import importance_sample
 from msgamp.streams.frames import Frame
 from msgamp.traffic import AsynchronousTraffic, IndependentTraffic, SynchronousTraffic, Traffic
 
@@ -40,5 +41,6 @@ __all__ = [
     "Traffic",
     "Waveform",
     "estimate",
+    "importance_sample",
     "receive",
 ]

@@ -63,7 +63,7 @@ def private_problem(problem: Problem) -> Iterator[Problem]:
     The real observer holds the true channels, and asks only for the rows of the active devices. So the copy's
     observer holds no reference to it, and asks for the rows of all devices.
     """
-    if problem.observe is ignore:
+    if not problem.is_traced:
         yield private_copy(problem)
         return
     number = next(_observer_numbers)

@@ -164,6 +164,11 @@ class Problem:
         return devices, length, window, antennas
 
     @property
+    def is_traced(self) -> bool:
+        """Whether anyone reads what `observe` is told. If not, an estimator may save the work."""
+        return self.observe is not ignore
+
+    @property
     def access_points(self) -> int:
         """A, the number of access points."""
         return 1 if self.gain.ndim == 1 else self.gain.shape[1]

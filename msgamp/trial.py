@@ -15,7 +15,8 @@ from msgamp.keys import Condition, key, number, one_of, whole
 from msgamp.learning import learn
 from msgamp.metrics import Metric, active_error, score
 from msgamp.models.draw import Draw
-from msgamp.problem import Estimator, Observer, Problem
+from msgamp.problem import Estimator, Observer, Problem, ignore
+from msgamp.sampling import WEIGHT
 from msgamp.streams.frames import find_frames
 from msgamp.windows import cut_windows
 
@@ -108,13 +109,16 @@ class _Trace:
         seconds: The CPU time that measuring the points took. It is no part of the estimator's time.
     """
 
-    def __init__(self, truth: Draw) -> None:
+    def __init__(self, truth: Draw, is_on: bool) -> None:
         self._truth = truth
+        self._is_on = is_on
         self.windows: list[list[_Point]] = []
         self.seconds = 0.0
 
     def observer(self, intervals: slice | None = None) -> Observer:
         """Return the observer of a run on the whole draw, or on some of its `intervals`."""
+        if not self._is_on:
+            return ignore
         truth = self._truth
         if intervals is not None:
             channels = truth.sender_channels[:, intervals].copy()
@@ -145,17 +149,19 @@ class _Trace:
 
     def columns(self, final: _Point, length: int) -> dict[str, tuple[float, ...]]:
         """Return the first window's trace as columns of `length` points. The last ones are the `final` result."""
+        if not self._is_on:
+            return dict.fromkeys(("trace_error", "trace_node_updates", "trace_flops"), (np.nan,) * length)
         points = self.windows[0][:-1][: length - 1]
         points += [final] * (length - len(points))
         return {
             "trace_error": tuple(point.error for point in points),
-            "trace_node_updates": tuple(point.node_updates for point in points),
+            "trace_node_updates": tuple(float(point.node_updates) for point in points),
             "trace_flops": tuple(float(point.flops) for point in points),
         }
 
 
-def run_trial(truth: Draw, snr: float, receiver: Receiver) -> tuple[Estimate, dict[str, Any]]:
-    """Return the receiver's estimate, and the trial's row of the per-trial table."""
+def run_trial(truth: Draw, snr: float, receiver: Receiver, *, traced: bool = True) -> tuple[Estimate, dict[str, Any]]:
+    """Return the receiver's estimate, and the trial's row of the per-trial table. Untraced, its traces are NaN."""
     exact = truth.problem(snr, oracle=receiver.oracle)
     assumed = replace(
         exact,
@@ -165,7 +171,7 @@ def run_trial(truth: Draw, snr: float, receiver: Receiver) -> tuple[Estimate, di
         scored=bool(receiver.metrics),
     )
 
-    trace = _Trace(truth)
+    trace = _Trace(truth, traced)
     began = time.thread_time()
     with np.errstate(all="ignore"):  # a trial that overflows is counted as diverged
         if receiver.sliding:
@@ -176,6 +182,8 @@ def run_trial(truth: Draw, snr: float, receiver: Receiver) -> tuple[Estimate, di
     seconds = time.thread_time() - began - trace.seconds
 
     row = score(truth, result, receiver.threshold, receiver.metrics, exact)
+    if truth.weight is not None:
+        row[WEIGHT] = truth.weight
     return result, {
         **row,
         "iterations": result.iterations,

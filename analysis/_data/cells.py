@@ -113,6 +113,11 @@ def stored_interval(cell: Cell, metric: str) -> StoredInterval:
     return StoredInterval(cell.get(metric), cell.get(f"{metric}_low"), cell.get(f"{metric}_high"))
 
 
+def is_flagged(cell: Any, metric: str) -> bool:
+    """Return whether the cell's value of a metric rests on too few effective trials."""
+    return metric in str(cell.get("flagged_metrics") or "").split()
+
+
 def lacks_channels(cell: Any) -> bool:
     """Return whether the cell's estimator returns no channel estimates, so that the cell has no NMSE.
 

@@ -14,7 +14,17 @@ import pandas as pd
 from analysis._data.cells import metrics_of
 from analysis._data.genie import corrected_label
 from campaigns import CampaignError, ConfigError, tracking
-from campaigns.results import FORMAT, KEYS, RESULT_COLUMNS, SETTING_COLUMNS, code_of_run, described, effective
+from campaigns.results import (
+    FORMAT,
+    KEYS,
+    RESULT_COLUMNS,
+    SETTING_COLUMNS,
+    code_of_run,
+    described,
+    effective,
+    flag_columns,
+    rarest_failure,
+)
 from campaigns.tracking import TAG, talking_to
 from msgamp import checks
 from msgamp.metrics import with_counts
@@ -132,6 +142,8 @@ def _row(run: Any) -> dict[str, Any]:
         **with_counts(results, metrics),
         **{name: tags.get(name, "") for name in _TEXT_TAGS},
         **{f"{name}_given": settings.get(name) for name, key in KEYS.items() if key.shown},
+        **flag_columns(json.loads(tags.get("flags", "{}"))),
+        "rarest_failure": rarest_failure(settings, int(results.get("trials", 0))),
         "latest_code": tags.get("latest_code", tags["code"]),
         "method": method,
         "superseded": is_superseded,

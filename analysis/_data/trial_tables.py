@@ -19,8 +19,10 @@ import pandas as pd
 import pyarrow.parquet as pq
 
 from campaigns import CampaignError, tracking
-from campaigns.results import read_table
+from campaigns.results import is_weighted, read_table
 from msgamp._types import Array
+from msgamp.metrics import Metric
+from msgamp.sampling import WEIGHT
 
 #: Some columns of a per-trial table, by name. The first axis of each array runs over the trials.
 TrialTable = dict[str, Array]
@@ -40,6 +42,8 @@ class TableAvailability(NamedTuple):
 def trials(cell: Any, columns: Sequence[str] | None = None) -> pd.DataFrame:
     """Return the per-trial table of a cell. It holds at most `keep_trials` trials.
 
+    Under `sampling=importance`, multiply each trial's values by its `sampling_weight` before you sum them.
+
     Args:
         cell: A row of the result of `gather`, such as `cells.iloc[0]`.
         columns: The columns to read; by default all. docs/storage.md explains them.
@@ -53,15 +57,39 @@ def trials(cell: Any, columns: Sequence[str] | None = None) -> pd.DataFrame:
 
 
 def common_trials(cells: Sequence[Any], columns: Sequence[str]) -> list[TrialTable]:
-    """Return some columns of each cell's table, over the trials in which all the cells have all these columns."""
+    """Return some columns of each cell's table, over the trials in which all the cells have all these columns.
+
+    The table of a cell with importance sampling also has the column `WEIGHT`. Its other numeric columns, except for
+    "trial", come multiplied by those weights, so that their sums are unbiased.
+    """
     names = list(dict.fromkeys(columns))
-    tables = [_read_columns(cell, names) for cell in cells]
+    tables = [_read_columns(cell, [*names, WEIGHT] if is_weighted(cell) else names) for cell in cells]
     count = min(len(table[names[0]]) for table in tables)
     is_common = np.ones(count, bool)
     for table in tables:
         for column in table.values():
             is_common &= _has_value(column[:count])
-    return [{name: _as_float(column[:count][is_common]) for name, column in table.items()} for table in tables]
+    common = [{name: _as_float(column[:count][is_common]) for name, column in table.items()} for table in tables]
+    return [_weighted(table) if WEIGHT in table else table for table in common]
+
+
+def _weighted(table: TrialTable) -> TrialTable:
+    weighted = dict(table)
+    for name, column in table.items():
+        if name not in ("trial", WEIGHT) and column.dtype != object:
+            weighted[name] = (column.T * table[WEIGHT]).T
+    return weighted
+
+
+def mean_per_trial(table: TrialTable, column: str) -> Array:
+    """Return the mean over the trials of a column from `common_trials`."""
+    total_weight = table[WEIGHT].sum() if WEIGHT in table else len(table[column])
+    return table[column].sum(axis=0) / total_weight
+
+
+def with_metric(table: TrialTable, metric: Metric) -> TrialTable:
+    """Return the columns of a metric and any weights, from a table that has the metric's stored columns."""
+    return metric.of(table) | {name: table[name] for name in table.keys() & {WEIGHT}}
 
 
 def trial_columns(cell: Any, columns: Sequence[str]) -> TrialTable:

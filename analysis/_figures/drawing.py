@@ -31,7 +31,16 @@ _LOWEST_BAR_FRACTION = 1e-6
 # The legend leaves out the prefix of a plug-in's option.
 _OPTION_PREFIXES = re.compile(rf"\b({re.escape(MODEL_PREFIX)}|{re.escape(OPTION_PREFIX)})(?=\w+=)")
 # The columns that a point copies from its cell.
-_CELL_COLUMNS = ("trials", "diverged", "status", "campaign", "cell")
+_CELL_COLUMNS = ("trials", "diverged", "status", "campaign", "cell", "rarest_failure")
+# A flagged point gets a ring around it.
+_RING: dict[str, Any] = {
+    "linestyle": "none",
+    "marker": "o",
+    "markersize": 9,
+    "markeredgewidth": 0.5,
+    "fillstyle": "none",
+}
+_RING_LABEL = "few effective trials"
 
 
 class NothingToDrawError(ConfigError):
@@ -39,7 +48,10 @@ class NothingToDrawError(ConfigError):
 
 
 def point(label: str, cell: Cell, x: Any, interval: Iterable[Any], **more: Any) -> Point:
-    """Return a point of the curve `label`. `interval` holds its value and limits, and `more` any further columns."""
+    """Return a point of the curve `label`. `interval` holds its value and limits, and `more` any further columns.
+
+    A point is `flagged` if its interval says so, or if `more` does.
+    """
     value, low, high = (np.nan if number is None else float(number) for number in interval)
     return {
         "curve": label,
@@ -49,8 +61,9 @@ def point(label: str, cell: Cell, x: Any, interval: Iterable[Any], **more: Any) 
         "value": value,
         "low": low,
         "high": high,
+        "flagged": bool(getattr(interval, "is_flagged", False)),
         **more,
-        **{column: cell[column] for column in _CELL_COLUMNS},
+        **{column: cell.get(column) for column in _CELL_COLUMNS},
     }
 
 
@@ -107,6 +120,12 @@ def draw(
         _draw_bars(ax, curve, line, rates, zero_row)
         if zero_row is not None:
             _draw_zeros(ax, curve, style, zero_row)
+
+    # Along a dense curve, rings would hide it. Its flags are in the data only.
+    is_sparse = shown.groupby("curve")["curve"].transform("size") < 2 * _MARKERS_PER_CURVE
+    flagged = shown[shown["flagged"] & is_sparse].dropna(subset="value")
+    if len(flagged):
+        ax.plot(flagged["position"], flagged["value"], color="0.3", label=_RING_LABEL, **_RING)
 
     if rates and zero_row is None:
         widen_to_a_decade(ax)

@@ -16,6 +16,7 @@ from analysis._data.cells import (
     algorithm_of,
     can_have,
     conditions_of,
+    is_flagged,
     metrics_of,
     rows_of,
     setting_keys,
@@ -30,7 +31,7 @@ from analysis._figures.drawing import NothingToDrawError, draw, point
 from analysis._figures.style import Styles
 from analysis._judging.paired import difference
 from analysis._text import for_matplotlib
-from campaigns.intervals import mean
+from campaigns.intervals import from_influences, linearised
 from campaigns.results import chosen
 from msgamp.metrics import METRICS
 
@@ -65,7 +66,8 @@ def plot_metric(
         **keywords: Matplotlib's keywords for all curves, such as `linewidth`.
 
     Returns:
-        A row for each point, with its curve, x, y, the limits `low` and `high`, and the cell that it comes from.
+        A row for each point, with its curve, x, y, the limits `low` and `high`, whether it is `flagged`,
+        and the cell that it comes from.
 
     >>> from analysis import gather
     >>> data = plot_metric(gather("demo"), "aer", "snr", styles={"arbp": {"color": "k"}}, markersize=3)
@@ -90,7 +92,8 @@ def plot_metric(
     for curve in all_curves:
         for cell in curve.cells:
             if cell[metric] is not None and cell[x] is not None:
-                points.append(point(curve.label, cell, cell[x], _interval(cell, metric)))
+                interval = _interval(cell, metric)
+                points.append(point(curve.label, cell, cell[x], interval, flagged=is_flagged(cell, metric)))
 
     is_rate = definition is not None and definition.counts_errors
     data = draw(ax, points, styles, keywords, rates=is_rate, in_order=x_is_result)
@@ -124,11 +127,11 @@ def _interval(cell: Cell, metric: str) -> StoredInterval:
     value = cell[metric]
     column = METRICS[metric].columns[0]
     try:
-        per_trial = trial_columns(cell, [column])[column]
+        table = trial_columns(cell, [column])
     except NoTableError:
         return StoredInterval(value, None, None)
     # The table may keep fewer trials than the mean rests on, so its interval is moved to the stored mean.
-    kept = mean(per_trial)
+    kept = from_influences(*linearised(METRICS[metric], table))
     return StoredInterval(value, value + kept.low - kept.value, value + kept.high - kept.value)
 
 

@@ -14,16 +14,17 @@ from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from analysis._data.cells import Cell, algorithm_of, lacks_channels, usable
 from analysis._data.curves import curves
-from analysis._data.trial_tables import NoTableError, TrialTable, trial_columns, with_tables
+from analysis._data.trial_tables import NoTableError, TrialTable, mean_per_trial, trial_columns, with_tables
 from analysis._figures.axes import axes_or_current
 from analysis._figures.drawing import Point, draw, point
 from analysis._figures.style import Styles
-from campaigns.intervals import Interval, Sums, rate, ratio_db
-from campaigns.results import chosen, frame_length
+from campaigns.intervals import Interval, Sums, largest_burst, rate, ratio_db
+from campaigns.results import chosen, frame_length, is_weighted
 from campaigns.roc import Histogram
 from msgamp._types import Array
 from msgamp.metrics import METRICS
 from msgamp.problem import ROC_THRESHOLDS
+from msgamp.sampling import WEIGHT
 
 # The fine ROC is thinned to at most this many points. This is an empirical choice.
 _ROC_POINTS = 120
@@ -50,7 +51,8 @@ def _labelled_cells(cells: pd.DataFrame) -> list[tuple[str, Cell]]:
 
 def _split(intervals: Interval) -> list[Interval]:
     """Return an interval whose fields are arrays as a list of intervals of numbers."""
-    return [Interval(*numbers) for numbers in zip(*intervals, strict=True)]
+    rows = zip(*intervals, intervals.effective_trials, strict=True)
+    return [Interval(*limits).resting_on(effective_trials) for *limits, effective_trials in rows]
 
 
 def _nmse_by_iteration(table: TrialTable) -> list[Interval]:
@@ -86,7 +88,7 @@ def plot_convergence(
             positions = np.arange(1, len(nmse) + 1)
             has_curve = len(nmse) > 1
         else:
-            positions = table[f"trace_{x}"].mean(axis=0)
+            positions = mean_per_trial(table, f"trace_{x}")
             has_curve = cell[x] is not None
         if algorithm_of(cell) == "genie":
             genie_levels.append((label, cell, nmse[0]))
@@ -119,7 +121,8 @@ def plot_roc(
 
     Every cell has points at 13 thresholds on its activity, which the column `threshold` holds. A cell with the metric
     `equal_error`, such as any cell on synchronous traffic, also has a fine curve with the column `score`, and then
-    that curve is drawn. Points at which either rate is 0 are returned but not drawn. Only the final decision varies
+    that curve is drawn. Points at which either rate is 0 are returned but not drawn, and so are flagged points under
+    importance sampling. Only the final decision varies
     along a curve: the schedulers formed their groups at the cell's own `threshold`.
 
     Args:
@@ -139,6 +142,8 @@ def plot_roc(
         fine = _fine_roc(label, cell)
         all_points += coarse + fine
         finest = fine if fine else coarse
+        if is_weighted(cell):  # far from the boundary at which the moves aim, single weights decide the curve
+            finest = [each for each in finest if not each["flagged"]]
         drawn_points += [each for each in finest if each["x"] > 0 and each["value"] > 0]
     draw(ax, drawn_points, styles, keywords, rates=True, in_order=True)
     ax.set(xscale="log", xlabel=METRICS["false_alarm"].label, ylabel=METRICS["missed"].label)
@@ -164,19 +169,19 @@ def _fine_roc(label: str, cell: Cell) -> list[Point]:
         table = trial_columns(cell, ["trial", "score_counts"])
     except NoTableError:
         return []
-    thresholds, above = Histogram.of(table["trial"], table["score_counts"]).above()
-    # `above` has the axes (silent or active, group of trials, threshold). Every score reaches the last threshold.
-    group_has_trials = above[:, :, -1].any(axis=0)
-    false_alarms, detections = above[:, group_has_trials]
-    misses = detections[:, -1:] - detections
+    thresholds, errors = Histogram.of(table["trial"], table["score_counts"], table.get(WEIGHT)).errors()
+    group_has_trials = errors.any(axis=(0, 2))
+    false_alarms, misses = errors[:, group_has_trials]
 
     # Keep points that are evenly spaced along the curve on logarithmic axes.
-    distance = np.log1p(false_alarms.sum(axis=0)) - np.log1p(misses.sum(axis=0))
+    totals = errors.sum(axis=1)
+    least = totals[totals > 0].min(initial=1)
+    distance = np.log(least + totals[0]) - np.log(least + totals[1])
     evenly_spaced = np.linspace(distance[0], distance[-1], _ROC_POINTS)
     kept = np.unique(np.searchsorted(distance, evenly_spaced).clip(max=len(distance) - 1))
     counts = _RocCounts(
         misses=misses[:, kept],
-        active=detections[:, -1],
+        active=misses[:, 0],
         false_alarms=false_alarms[:, kept],
         silent=false_alarms[:, -1],
     )
@@ -194,6 +199,7 @@ def _roc_points(label: str, cell: Cell, threshold_column: str, thresholds: Any, 
             "false_alarm": false_alarm.value,
             "false_alarm_low": false_alarm.low,
             "false_alarm_high": false_alarm.high,
+            "flagged": bool(missed.is_flagged or false_alarm.is_flagged),
         }
         points.append(point(label, cell, false_alarm.value, missed, **columns))
     return points
@@ -202,4 +208,5 @@ def _roc_points(label: str, cell: Cell, threshold_column: str, thresholds: Any, 
 def _rates(errors: Array, chances: Array, cell: Cell) -> list[Interval]:
     """Return the error rate at each threshold, from `errors` (trials, thresholds) and `chances` (trials,)."""
     sums = Sums.of({"errors": errors, "chances": np.broadcast_to(chances[:, None], errors.shape)})
-    return _split(rate(sums, [("errors", "chances")], frame_length(cell)))
+    burst = largest_burst(frame_length(cell), is_weighted=is_weighted(cell))
+    return _split(rate(sums, [("errors", "chances")], burst))

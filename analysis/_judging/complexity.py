@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from analysis._data.cells import OPTIONAL_COSTS, Cell, algorithm_of, lacks_channels, method_label, rows_of
-from analysis._data.trial_tables import NoTableError, common_trials
+from analysis._data.trial_tables import NoTableError, common_trials, mean_per_trial
 from analysis._data.views import by_snr_and_algorithm, views
 from msgamp.algorithms import REGISTRY
 
@@ -69,7 +69,7 @@ def _costs_to_reach_genie(cell: Cell, genie: Cell | None) -> dict[str, float]:
     iterations = first_near + 1 if cell["iterations"] else cell["iterations_mean"]
     costs = {"iterations_to_bound": float(iterations)}
     for cost in OPTIONAL_COSTS:
-        spent = table[f"trace_{cost}"][:, first_near].mean() if cell[cost] else np.nan
+        spent = mean_per_trial(table, f"trace_{cost}")[first_near] if cell[cost] else np.nan
         costs[f"{cost}_to_bound"] = float(spent)
     return costs
 

@@ -23,13 +23,14 @@ from analysis._data.cells import (
     rows_of,
     usable,
 )
-from analysis._data.trial_tables import NoTableError, check_tables, common_trials
+from analysis._data.trial_tables import NoTableError, check_tables, common_trials, with_metric
 from analysis._data.views import views
 from analysis._text import warn
 from campaigns import ConfigError, roc
 from campaigns.intervals import Interval, paired_difference
 from campaigns.results import chosen, frame_length
 from msgamp.metrics import Metric
+from msgamp.sampling import WEIGHT
 
 
 class _Difference(NamedTuple):
@@ -74,11 +75,13 @@ def _difference(first: Any, second: Any, metric_name: str, confidence: float = 0
     length = frame_length(first)
     if metric.kind == "roc":
         scores = metric.columns[0]
-        first_histogram = roc.Histogram.of(first_table["trial"], first_table[scores])
-        second_histogram = roc.Histogram.of(second_table["trial"], second_table[scores])
+        first_histogram = roc.Histogram.of(first_table["trial"], first_table[scores], first_table.get(WEIGHT))
+        second_histogram = roc.Histogram.of(second_table["trial"], second_table[scores], second_table.get(WEIGHT))
         interval = roc.paired_difference(metric, first_histogram, second_histogram, first, length, confidence)
     else:
-        interval = paired_difference(metric, metric.of(first_table), metric.of(second_table), length, confidence)
+        first_columns = with_metric(first_table, metric)
+        second_columns = with_metric(second_table, metric)
+        interval = paired_difference(metric, first_columns, second_columns, length, confidence)
     return _Difference(interval, len(first_table["trial"]))
 
 
@@ -123,17 +126,17 @@ def _pairs(cells: pd.DataFrame, first: str, second: str, metric: str) -> list[tu
         pairs = _pairs_within(cells, first, second)
     if not pairs:
         raise ConfigError(f"{first} and {second} never ran under the same conditions")
-    with_metric = [(one, other) for one, other in pairs if can_have(one, metric) and can_have(other, metric)]
-    if not with_metric:
+    measured = [(one, other) for one, other in pairs if can_have(one, metric) and can_have(other, metric)]
+    if not measured:
         _check_comparable(*pairs[0], metric)  # raises the error that explains why
-    return with_metric
+    return measured
 
 
 def paired(cells: pd.DataFrame, first: str, second: str, metric: str = "nmse_db") -> pd.DataFrame:
     """Return `first` minus `second`, with its 95 % interval, for each condition under which both algorithms ran.
 
     Name an algorithm by its `algo`, or together with its scheduler as in "msgamp:aud". A difference below 0 means
-    that `first` has the lower value.
+    that `first` has the lower value. It is `flagged` if so few trials carry it that its interval is unreliable.
 
     Args:
         cells: The result of `gather`.
@@ -170,6 +173,7 @@ def paired(cells: pd.DataFrame, first: str, second: str, metric: str = "nmse_db"
                 "difference": interval.value,
                 "low": interval.low,
                 "high": interval.high,
+                "flagged": bool(interval.is_flagged),
             }
     if not rows:
         raise NoTableError(tables.reasons[0])

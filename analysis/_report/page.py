@@ -32,6 +32,14 @@ _MANIFEST = ".files"
 # The headline names these conditions even when they are at their defaults.
 _HEADLINE_KEYS = ("N", "L", "T", "M", "rho", "snr", "traffic")
 _MOST_CELLS_IN_A_WARNING = 5
+_FLAGGED = (
+    "have results that rest on few effective trials, so that their intervals are unreliable. These have a ring in "
+    "figures and a * in tables. The trials that move them most, for campaigns.replay, are"
+)
+_WEIGHTED = (
+    "use importance sampling, which provokes only errors from the fading and noise of one or two devices. Any other "
+    "failure may have gone unseen if its probability per trial is below this"
+)
 # Checking a per-trial table means downloading it, so the warnings check only this many.
 _CHECKED_TABLES = 3
 
@@ -183,6 +191,8 @@ def _warnings(cells: pd.DataFrame) -> list[str]:
     unfinished = []
     diverged = []
     mixed_code = []
+    flagged = []
+    weighted = []
     for cell in rows_of(cells):
         if cell["status"] == "failed":
             failed.append(f"{cell['name']} ({_last_line(cell['error'])})")
@@ -192,6 +202,10 @@ def _warnings(cells: pd.DataFrame) -> list[str]:
             diverged.append(f"{cell['name']} ({cell['diverged']})")
         if "," in cell["code"]:
             mixed_code.append(cell["name"])
+        if cell["flagged_metrics"]:
+            flagged.append(f"{cell['name']} ({cell['dominant_trials'] or cell['flagged_metrics']})")
+        if cell["rarest_failure"]:
+            weighted.append(f"{cell['name']} ({cell['rarest_failure']:.0e})")
     finished = usable(cells[cells["status"] == "finished"])
     without_tables = check_tables(finished.head(_CHECKED_TABLES)).reasons
 
@@ -200,6 +214,8 @@ def _warnings(cells: pd.DataFrame) -> list[str]:
         "are unfinished: their numbers will change, and they are left out of paired results": unfinished,
         "have diverged trials, which are included": diverged,
         "hold trials from more than one version of the code": mixed_code,
+        _FLAGGED: flagged,
+        _WEIGHTED: weighted,
         "may lack their per-trial tables, and with them traces and paired results": without_tables,
     }
     warnings = []

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from analysis._data.cells import Cell, metrics_of, rows_of, stored_interval
+from analysis._data.cells import Cell, is_flagged, metrics_of, rows_of, stored_interval
 from analysis._judging.claims import CLAIMS, VERDICTS
 from campaigns.results import show, without
 from msgamp.metrics import METRICS, Metric
@@ -115,7 +115,7 @@ def evidence(judged: pd.DataFrame) -> pd.DataFrame:
 
 
 def _result(cell: Cell, metric: Metric) -> str:
-    """Return the cell's value of a metric with its limits. A rate without any error is shown as its upper limit."""
+    """Return the cell's value of a metric with its limits. A rate of 0 is shown as its upper limit."""
     value, low, high = stored_interval(cell, metric.name)
     if metric.kind == "decibels":
         format_spec = ".2f"
@@ -127,7 +127,8 @@ def _result(cell: Cell, metric: Metric) -> str:
         return f"< {_number(high, format_spec)}"
     if low is None or high is None:
         return _number(value, format_spec)
-    return f"{_number(value, format_spec)} {_limits(low, high, format_spec)}"
+    flag = "*" if is_flagged(cell, metric.name) else ""
+    return f"{_number(value, format_spec)}{flag} {_limits(low, high, format_spec)}"
 
 
 def results(cells: pd.DataFrame) -> pd.DataFrame:
@@ -142,6 +143,8 @@ def results(cells: pd.DataFrame) -> pd.DataFrame:
         row = {"cell": title, "trials": str(cell["trials"])}
         for name in names:
             row[name] = _result(cell, metrics[name])
+        if cells["rarest_failure"].notna().any():
+            row["blind below"] = _number(cell["rarest_failure"], ".0e")
         row["diverged"] = str(cell["diverged"])
         row["status"] = cell["status"]
         rows.append(row)

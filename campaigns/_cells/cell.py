@@ -11,10 +11,10 @@ from campaigns._cells.identity import changed_streams, code_line, data_word, rev
 from campaigns._cells.metrics import Listed
 from campaigns._cells.models import build_subclass, built_in_base, is_scenario_class
 from campaigns._errors import ConfigError
-from campaigns._keys import MODEL_PREFIX, PART_PREFIXES, SCENARIO, effective, options_in
+from campaigns._keys import MODEL_PREFIX, PART_PREFIXES, SCENARIO, effective, is_weighted, options_in
 from campaigns._model_keys import BUILT_IN_MODELS
 from campaigns._plugins.function import Function
-from msgamp import Scenario
+from msgamp import Scenario, sampling
 from msgamp.algorithms import REGISTRY
 from msgamp.keys import build
 from msgamp.metrics import METRICS, Metric
@@ -41,6 +41,7 @@ class Cell:
         entry_bytes: Roughly the estimator's memory per entry of H.
         files: For each key that names a data file, that file.
         listed: The metrics that were asked for. They are no part of the cell's identity.
+        trace_trials: The trials before this one are traced. It is no part of the identity either.
     """
 
     settings: dict[str, Any]
@@ -52,6 +53,7 @@ class Cell:
     learns: tuple[str, ...] = ()
     files: dict[str, DataFile] = field(default_factory=dict)
     listed: tuple[Listed, ...] = ()
+    trace_trials: int = 1000
 
     def __getstate__(self) -> dict[str, Any]:
         """Return what is sent to a worker. The worker builds the scenario itself, since its class may be a user's."""
@@ -80,6 +82,8 @@ class Cell:
             words[base_name] = base.revision
         if self.scenario.traffic_model.revision > 1:
             words["traffic"] = self.scenario.traffic_model.revision
+        if is_weighted(self.settings):
+            words["sampling"] = sampling.REVISION
         if self.builtin:
             words["estimator"] = f"{self.functions['estimator'].name}@{REGISTRY[self.builtin].revision}"
 
@@ -178,6 +182,15 @@ class Cell:
         if not isinstance(draw, Draw):
             raise TypeError(f"{model.func.__name__}.draw must return a msgamp.Draw, not {type(draw).__name__}")
         return draw
+
+    @property
+    def moved_at(self) -> float | None:
+        """The SNR at which importance sampling moves the draws, or None. Cells with the same share the moved draw."""
+        return self.snr if is_weighted(self.settings) else None
+
+    def sampled(self, draw: Draw) -> Draw:
+        """Return a result of `draw` as the receiver gets it: unchanged, or moved by importance sampling."""
+        return draw if self.moved_at is None else sampling.importance_sample(draw, self.moved_at)
 
     @property
     def trace_length(self) -> int:

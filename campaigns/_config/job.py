@@ -8,7 +8,7 @@ from typing import Any
 
 from campaigns._cells.cell import Cell
 from campaigns._cells.files import DataFile
-from campaigns._cells.models import OWN
+from campaigns._cells.models import OWN, is_scenario_class
 from campaigns._config.definitions import option_value
 from campaigns._config.grid import Point
 from campaigns._config.models import Model
@@ -25,6 +25,7 @@ from campaigns._keys import (
     departures,
     effective,
     has_built_in_model,
+    is_weighted,
     keys_of_cell,
     options_in,
     parse,
@@ -33,7 +34,7 @@ from campaigns._keys import (
 from campaigns._plugins.function import Function
 from campaigns._statistics.stopping import StopRule
 from campaigns._values import show
-from msgamp import checks
+from msgamp import checks, sampling
 from msgamp.algorithms import OPTIONS, PARTS, REGISTRY
 from msgamp.keys import Settings, settings_of
 from msgamp.metrics import METRICS
@@ -105,9 +106,12 @@ def make_job(point: Point, parts: Parts, swept: Collection[str] = ()) -> Job:
             entry_bytes=choice.algorithm.entry_bytes,
             files=of_model.files,
             listed=tuple(parts.metric(name, keys) for name in parse("metrics", point["metrics"]) or ()),
+            trace_trials=parse("trace_trials", point["trace_trials"]),
         )
         _check_algorithm(cell, choice)
         _check_model(cell)
+        if is_weighted(cell.settings):
+            _check_sampling(cell)
 
     at_models_default = of_model.values.keys() - of_model.changed.keys()
     named_keys = {"snr", *of_algorithm.changed, *(departures(of_model.settings).keys() - at_models_default), *swept}
@@ -296,3 +300,20 @@ def _check_model(cell: Cell) -> None:
     factor = settings.get("activity_factor", 1)
     scenario.traffic_model.check_activity("rho × activity_factor", factor * lowest, factor * highest)
     checks.number("the link budget's SNR in dB", cell.snr, -100, 100)
+
+
+def _check_sampling(cell: Cell) -> None:
+    """Raise ValueError if importance sampling is not built for the cell's model, or for one of its metrics."""
+    model = cell.functions.get("model_function")
+    if model and not is_scenario_class(model.load()):
+        raise ValueError(
+            f"sampling=importance cannot take model={cell.settings['model']}: its weights hold only for the standard "
+            "fading and noise, which a model function may change"
+        )
+    sampling.check_scenario(cell.scenario)
+    for metric in cell.metrics:
+        if metric.given == "slot" and "slot" not in cell.scenario.traits:
+            raise ValueError(
+                f"sampling=importance gives no {metric.name} under traffic={cell.settings['traffic']}: "
+                "it provokes swaps of two devices only in slots"
+            )

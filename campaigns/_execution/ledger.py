@@ -328,7 +328,7 @@ class Ledger:
         if not self.trials_to_repeat:  # until then, the old results rest on more trials
             results = self.tally.results(frame_length(old.settings), old.reading)
             summed = self.tally.trials - self._row_tally.trials
-            new = replace(new, results=results, trace=self.tally.trace(), summed=summed)
+            new = replace(new, results=results.columns, flags=results.flags, trace=self.tally.trace(), summed=summed)
         if status == FINISHED and not new.trials:
             status = SKIPPED
         warning = convergence_warning(new.settings, new.results, new.trace)

@@ -106,6 +106,7 @@ def _continued(old: Record, new: Record) -> Record:
         versions=old.versions,
         metrics=old.metrics,
         results=old.results,
+        flags=old.flags,
         trace=old.trace,
         summed=old.summed,
         opened=opened,
@@ -192,6 +193,7 @@ def _has_met_targets(record: Record, rule: StopRule) -> bool:
         record.stop_reason.startswith("target")
         and old_rule.target_width_db == rule.target_width_db
         and old_rule.target_error_trials == rule.target_error_trials
+        and old_rule.target_relative_width == rule.target_relative_width
         and old_rule.stop_metric == rule.stop_metric
     )
 

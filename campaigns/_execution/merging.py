@@ -200,6 +200,7 @@ class Merge:
             status=INTERRUPTED,
             codes=[],
             results={"trials": 0},
+            flags={},
             trace={},
             summed=0,
         )

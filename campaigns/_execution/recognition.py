@@ -154,4 +154,4 @@ def _some_rows(store: Store, record: Record) -> list[Mapping[str, Any]]:
     if found:
         return found
     blocks = store.blocks(record.id, lambda file, error: None)
-    return list(islice((row for block in blocks for row in block.worst), _REPEATED_TRIALS))
+    return list(islice((row for block in blocks for row in block.worst.rows), _REPEATED_TRIALS))

@@ -136,7 +136,7 @@ def _run_trials(batch: Batch, log: FileLog) -> Outcome:
     most_rows = max(MOST_BYTES // sum(cell.row_bytes for cell in batch.cells.values()), 1)
     with one_thread(), _collecting_warnings(outcome.warnings):
         for trial in range(batch.start, batch.stop):
-            shared: list[Draw] = []
+            shared: dict[float | None, Draw] = {}
             for name, cell in batch.cells.items():
                 if name in outcome.failures:
                     continue
@@ -204,11 +204,11 @@ def _stacked(column: str, values: list[Any]) -> Array:
 
 
 def _timed_trial(
-    cell: Cell, trial: int, shared: list[Draw], receivers: dict[str, Receiver]
+    cell: Cell, trial: int, shared: dict[float | None, Draw], receivers: dict[str, Receiver]
 ) -> tuple[dict[str, Any], float]:
     """Return a trial's row and wall time. If Numba compiled or loaded code meanwhile, the trial is run again.
 
-    `shared` holds the trial's draw once a cell has made it, and `receivers` those that the batch has built.
+    `shared` holds the trial's draws that cells have made, by `Cell.moved_at`, and `receivers` those of the batch.
     """
     from numba.core import event
 
@@ -217,11 +217,13 @@ def _timed_trial(
         began = time.perf_counter()
         with event.install_timer("numba:compiler_lock", compiling.append):
             # A front end may use up random numbers, so each cell needs a fresh one.
-            if not shared or shared[0].front_end:
-                shared[:] = [cell.draw(trial)]
+            if not shared or shared[None].front_end:
+                shared[None] = cell.draw(trial)
+            if cell.moved_at not in shared:
+                shared[cell.moved_at] = cell.sampled(shared[None])
             if cell.key not in receivers or cell.has_random_receiver:
                 receivers[cell.key] = cell.receiver(trial)
-            _, row = run_trial(shared[0], cell.snr, receivers[cell.key])
+            _, row = run_trial(shared[cell.moved_at], cell.snr, receivers[cell.key], traced=trial < cell.trace_trials)
         if not compiling:
             break
     return row, time.perf_counter() - began

@@ -26,6 +26,8 @@ def save_arrays(truth: Draw, problem: Problem, result: Estimate, more: Mapping[s
     from scipy import io
 
     arrays: dict[str, Any] = {**as_variables(problem), "H": truth.channels, "support": truth.support}
+    if truth.weight is not None:
+        arrays["weight"] = truth.weight
     if result.channels is not None:
         arrays["H_hat"] = result.channels
     arrays |= {"activity": result.activity, "score": result.score, **more}

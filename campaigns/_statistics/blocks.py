@@ -11,22 +11,19 @@ block that may still be needed for such a check does not extend across one.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from campaigns._statistics.exact import ExactSums, Product, Summand, exact_sum
 from campaigns._statistics.names import MarkedName
-from campaigns._statistics.tally import TRACES, Rows, Tally, terms_of
+from campaigns._statistics.tally import TRACE_TOTALS, TRACES, Rows, Tally, histogram_of, terms_of
+from campaigns._statistics.worst import Worst
 from campaigns.intervals import Sums
 from campaigns.roc import Histogram
 from msgamp._types import Array
 from msgamp.metrics import Metric
-
-#: For each metric, a block keeps the rows of this many of the worst trials, so that they can be replayed.
-WORST_TRIALS = 5
 
 
 def checkpoint_after(trial: int) -> int:
@@ -53,80 +50,55 @@ class Block:
         sums: The sums of each trace and each metric. A user's metric is listed under the name of its first column,
             whose mark identifies its code.
         scores: The histogram of the activity scores.
-        worst: The rows of the worst trials, with only those columns that hold a single number.
-        ranked_by: For each metric, the columns whose sum measures how bad a trial is.
+        worst: The trials that add most to each metric.
     """
 
     start: int
     stop: int
     sums: Mapping[str, ExactSums]
     scores: Histogram
-    worst: Sequence[Mapping[str, float]]
-    ranked_by: Sequence[Sequence[str]]
+    worst: Worst
 
     @classmethod
     def of(cls, rows: Rows, metrics: Mapping[str, Metric]) -> Block:
         """Return the block that summarises `rows`, a table of consecutive trials."""
         sums = {}
-        rankings = set()
         for name, present, terms in terms_of(rows, metrics):
             summands: dict[Summand, Array]
             if name in metrics:
-                metric = metrics[name]
-                key = _sums_key(metric)
+                key = _sums_key(metrics[name])
                 summands = {Product.of(term): values for term, values in terms.items()}
-                if metric.kind != "mean":
-                    rankings.add(_error_columns(metric))
             else:
                 key = name
                 summands = dict(enumerate(terms[name].T))
             totals = {summand: exact_sum(values.tolist()) for summand, values in summands.items()}
             sums[key] = ExactSums(int(present.sum()), totals)
 
-        scores = Histogram()
-        if "score_counts" in rows:
-            scores = Histogram.of(rows["trial"], rows["score_counts"])
-
-        ranked_by = sorted(rankings)
-        scalars = {name: column for name, column in rows.items() if column.ndim == 1 and column.dtype != object}
-        worst = []
-        for index in _worst_indices(rows, ranked_by):
-            worst.append({name: column[index].item() for name, column in scalars.items()})
-
         start = int(rows["trial"][0])
         stop = int(rows["trial"][-1]) + 1
-        return cls(start, stop, sums, scores, worst, ranked_by)
+        return cls(start, stop, sums, histogram_of(rows), Worst.of(rows, metrics.values()))
 
     def __add__(self, later: Block) -> Block:
         """Return this block joined with the one that follows it directly."""
         assert later.start == self.stop
-        sums = {**self.sums, **later.sums}
-        for key in self.sums.keys() & later.sums.keys():
-            sums[key] = self.sums[key].plus(later.sums[key])
+        earlier_sums = self._with_trace_totals()
+        later_sums = later._with_trace_totals()
+        sums = earlier_sums | later_sums
+        for key in earlier_sums.keys() & later_sums.keys():
+            sums[key] = earlier_sums[key].plus(later_sums[key])
+        return Block(self.start, later.stop, sums, self.scores + later.scores, self.worst + later.worst)
 
-        ranked_by = sorted({tuple(columns) for columns in [*self.ranked_by, *later.ranked_by]})
-        ranking_columns = {name for columns in ranked_by for name in columns}
-        candidates = [*self.worst, *later.worst]
-        indices = _worst_indices(_as_table(candidates, ranking_columns), ranked_by)
-        worst = [candidates[index] for index in indices]
-        return Block(self.start, later.stop, sums, self.scores + later.scores, worst, ranked_by)
-
-    def worst_rows(self, columns: Iterable[str] | None = None) -> dict[str, Any]:
-        """Return the worst trials as a per-trial table, with the given `columns` or with all."""
-        if columns is None:
-            columns = {name for row in self.worst for name in row}
-        return _as_table(self.worst, columns)
+    def _with_trace_totals(self) -> dict[str, ExactSums]:
+        """Return `sums`. A block of format 2 lacks the totals of its traced trials, because it traced them all."""
+        if TRACE_TOTALS in self.sums or "nmse_db" not in self.sums:
+            return dict(self.sums)
+        trials, totals = self.sums["nmse_db"]
+        return {**self.sums, TRACE_TOTALS: ExactSums(trials, {0: totals[Product(("energy",))], 1: [float(trials)]})}
 
     def renamed(self, new_names: Mapping[str, str]) -> Block:
         """Return the block with new names for the columns of a user's metric."""
-
-        def rename(name: str) -> str:
-            return new_names.get(name, name)
-
-        sums = {rename(key): each.renamed(new_names) for key, each in self.sums.items()}
-        worst = [{rename(name): value for name, value in row.items()} for row in self.worst]
-        ranked_by = [[rename(name) for name in columns] for columns in self.ranked_by]
-        return replace(self, sums=sums, worst=worst, ranked_by=ranked_by)
+        sums = {new_names.get(key, key): each.renamed(new_names) for key, each in self.sums.items()}
+        return replace(self, sums=sums, worst=self.worst.renamed(new_names))
 
     def has_metric(self, metric: Metric) -> bool:
         """Return whether `metric` was measured in every trial of the block."""
@@ -143,7 +115,7 @@ class Block:
             before = tally.sums.get(name, Sums(0, {}))
             totals = {term: before.totals.get(term, 0) + total for term, total in addition.totals.items()}
             sums[name] = Sums(before.trials + addition.trials, totals)
-        return Tally(tally.metrics, self.stop, sums, tally.scores + self.scores)
+        return Tally(tally.metrics, self.stop, sums, tally.scores + self.scores, tally.worst + self.worst)
 
     def _rounded_sums(self, metrics: Mapping[str, Metric]) -> dict[str, Sums]:
         """Return the sums of the `metrics` and the traces by name, each rounded to one float as in a `Tally`."""
@@ -157,9 +129,8 @@ class Block:
                 assert isinstance(product, Product)
                 totals[product.term] = np.float64(parts[0])
             rounded[name] = Sums(exact.trials, totals)
-        for name in TRACES:
-            if name in self.sums:
-                exact = self.sums[name]
+        for name, exact in self._with_trace_totals().items():
+            if name in TRACES:
                 per_iteration = np.array([parts[0] for parts in exact.totals.values()])
                 rounded[name] = Sums(exact.trials, {name: per_iteration})
         return rounded
@@ -171,28 +142,6 @@ def _sums_key(metric: Metric) -> str:
     if MarkedName.parse(first_column).mark:
         return first_column
     return metric.name
-
-
-def _error_columns(metric: Metric) -> tuple[str, ...]:
-    """Return the stored columns that make up the numerators of a metric."""
-    numerators = replace(metric, columns=metric.columns[::2])
-    return tuple(numerators.stored)
-
-
-def _as_table(rows: Sequence[Mapping[str, float]], columns: Iterable[str]) -> dict[str, Array]:
-    """Return some columns of a list of rows as arrays, with NaN for a missing value."""
-    return {name: np.array([row.get(name, np.nan) for row in rows]) for name in columns}
-
-
-def _worst_indices(rows: Rows, ranked_by: Sequence[Sequence[str]]) -> list[int]:
-    """Return the indices of the rows that are among the worst in any ranking. The earlier row wins a tie."""
-    chosen: set[int] = set()
-    for columns in ranked_by:
-        errors = np.sum([rows[name] for name in columns], axis=0, dtype=float)
-        errors = np.nan_to_num(errors, nan=-np.inf)
-        worst_first = np.argsort(-errors, kind="stable")
-        chosen.update(worst_first[:WORST_TRIALS].tolist())
-    return sorted(chosen)
 
 
 def longest_chain(blocks: Iterable[Block], start: int) -> list[Block]:
@@ -219,7 +168,11 @@ def without_duplicates(blocks: Iterable[Block]) -> list[Block]:
 
 
 def _trials_and_metrics(block: Block) -> tuple[int, int, tuple[str, ...]]:
-    return block.start, block.stop, tuple(block.sums)
+    return block.start, block.stop, _metrics_of(block)
+
+
+def _metrics_of(block: Block) -> tuple[str, ...]:
+    return tuple(key for key in block.sums if key not in TRACES)
 
 
 def coalesced(blocks: Iterable[Block]) -> list[Block]:
@@ -229,8 +182,8 @@ def coalesced(blocks: Iterable[Block]) -> list[Block]:
     """
     ending_at: dict[tuple[int, tuple[str, ...]], list[Block]] = defaultdict(list)
     for block in sorted(without_duplicates(blocks), key=_trials_and_metrics):
-        predecessors = ending_at[block.start, tuple(block.sums)]
+        predecessors = ending_at[block.start, _metrics_of(block)]
         if predecessors and not is_checkpoint(block.start):
             block = predecessors.pop() + block
-        ending_at[block.stop, tuple(block.sums)].append(block)
+        ending_at[block.stop, _metrics_of(block)].append(block)
     return [block for group in ending_at.values() for block in group]

@@ -40,6 +40,9 @@ class StopRule:
     min_trials: int = key(100, whole(2), "trials before a target counts")
     target_width_db: float | None = key(None, number(0, 100, "(]"), "stop when the interval is this narrow")
     target_error_trials: int | None = key(None, whole(1), "stop when this many trials had an error")
+    target_relative_width: float | None = key(
+        None, number(0, 1, "(]"), "stop when half the interval is this fraction of the rate; 0.2 is ±20 %"
+    )
     stop_below: float | None = key(
         None,
         number(-math.inf, math.inf),
@@ -49,7 +52,7 @@ class StopRule:
     stop_metric: str | None = key(
         None,
         lambda _, value: str(value),
-        "what those three look at; null is nmse_db for the width, else aer",
+        "what those rules look at; null is nmse_db for target_width_db, else aer",
         sweeps=False,
     )
     keep_trials: int = key(100_000, whole(2), "trials per cell that keep a row; the rest are summed", sweeps=False)
@@ -58,7 +61,8 @@ class StopRule:
     @property
     def targets(self) -> list[str]:
         """The names of the targets that are set."""
-        return [name for name in ("target_width_db", "target_error_trials") if getattr(self, name) is not None]
+        names = ("target_width_db", "target_error_trials", "target_relative_width")
+        return [name for name in names if getattr(self, name) is not None]
 
     def check(self, metric: Metric) -> None:
         """Raise a ValueError if `metric` cannot serve as the `stop_metric` of this rule."""
@@ -89,6 +93,8 @@ class StopRule:
             sums = prefixes.sums.get(self.stop_metric or "aer")
             error_trials = sums.totals[HAS_ERROR] if sums else 0
             met &= error_trials >= self.target_error_trials
+        if self.target_relative_width is not None:
+            met &= _relative_width(prefixes, self.stop_metric or "aer", frame_length) <= self.target_relative_width
         return met
 
     def is_below(self, results: Mapping[str, Any]) -> bool:
@@ -109,3 +115,18 @@ def _width_db(prefixes: Tally, name: str, frame_length: int) -> Any:
     if metric.kind == "decibels":
         return high - low
     return abs(10 * np.log10(high / low))
+
+
+@np.errstate(all="ignore")
+def _relative_width(prefixes: Tally, name: str, frame_length: int) -> Any:
+    """Return half the width of a metric's interval, relative to its value. A flagged result has an infinite width."""
+    if name not in prefixes.sums:
+        return np.inf
+    metric = prefixes.metrics[name]
+    interval = of_metric(metric, prefixes.sums[name], frame_length)
+    value, low, high = interval
+    if metric.kind == "decibels":
+        value, low, high = 10 ** (np.array(interval) / 10)
+    elif metric.complement:  # it is the rate of failures that must be precise
+        value = 1 - value
+    return np.where(interval.is_flagged, np.inf, (high - low) / 2 / abs(value))

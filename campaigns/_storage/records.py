@@ -75,6 +75,7 @@ class Record:
     error: str = ""
     warning: str = ""
     results: dict[str, Any] = field(default_factory=lambda: {"trials": 0})
+    flags: dict[str, list[int]] = field(default_factory=dict)
     trace: dict[str, list[Any]] = field(default_factory=dict)
     summed: int = 0
     opened: dict[str, str] = field(default_factory=dict)

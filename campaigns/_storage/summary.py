@@ -9,11 +9,11 @@ from typing import Any
 
 from campaigns._cells.metrics import described
 from campaigns._columns import LEADING_SETTINGS, RESULT_COLUMNS, SETTING_COLUMNS
-from campaigns._keys import effective
+from campaigns._keys import effective, rarest_failure
 from campaigns._storage.atomic import write_atomically
 from campaigns._storage.records import Record
 from campaigns._storage.store import Store
-from campaigns._values import as_text
+from campaigns._values import as_text, flag_columns
 from msgamp.metrics import with_counts
 
 
@@ -35,6 +35,8 @@ def _row_of(record: Record) -> dict[str, Any]:
         "name": record.name,
         "cell": record.id,
         "warning": record.warning,
+        **flag_columns(record.flags),
+        "rarest_failure": rarest_failure(record.settings, record.trials),
         **with_counts(record.results, described(record.metrics)),
     }
 

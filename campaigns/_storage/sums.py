@@ -19,6 +19,7 @@ import pyarrow.parquet as pq
 from campaigns._statistics.blocks import Block
 from campaigns._statistics.exact import ExactSums, Product, Summand
 from campaigns._statistics.tally import TRACES
+from campaigns._statistics.worst import Worst
 from campaigns._storage.parquet import text_table, to_rows, write_all
 from campaigns.roc import Histogram
 
@@ -34,12 +35,12 @@ def write_blocks(blocks: Sequence[Block], path: Path) -> None:
         "stop": np.array([block.stop for block in blocks]),
         "score_trials": np.array([block.scores.trials for block in blocks]),
         "score_places": np.fromiter((block.scores.places for block in blocks), object),
-        "score_counts": np.fromiter((block.scores.counts for block in blocks), object),
+        "score_counts": np.fromiter((block.scores.counts.ravel() for block in blocks), object),
     }
     texts = {
         "sums": [_sums_to_json(block.sums) for block in blocks],
-        "worst": [json.dumps(block.worst) for block in blocks],
-        "ranked_by": [json.dumps(block.ranked_by) for block in blocks],
+        "worst": [json.dumps(block.worst.rows) for block in blocks],
+        "ranked_by": [json.dumps(block.worst.ranked_by) for block in blocks],
     }
     write_all([text_table(numbers, texts)], path)
 
@@ -52,16 +53,17 @@ def read_blocks(path: Path) -> list[Block]:
     numbers = to_rows(table.drop_columns(list(_JSON_COLUMNS)))
     blocks = []
     for row in range(len(table)):
-        scores = Histogram(
-            int(numbers["score_trials"][row]), numbers["score_places"][row], numbers["score_counts"][row]
-        )
+        places = numbers["score_places"][row]
+        counts = numbers["score_counts"][row]
+        if len(counts) > len(places):  # weighted counts have several digits
+            counts = counts.reshape(len(places), -1)
+        scores = Histogram(int(numbers["score_trials"][row]), places, counts)
         block = Block(
             start=int(numbers["start"][row]),
             stop=int(numbers["stop"][row]),
             sums=_sums_from_json(texts["sums"][row]),
             scores=scores,
-            worst=json.loads(texts["worst"][row]),
-            ranked_by=json.loads(texts["ranked_by"][row]),
+            worst=Worst(json.loads(texts["worst"][row]), json.loads(texts["ranked_by"][row])),
         )
         blocks.append(block)
     return blocks

@@ -239,6 +239,7 @@ def _tags(record: Record, origin: str) -> dict[str, str]:
         "stop_reason": record.stop_reason,
         "error": record.error[-_MAX_TAG_CHARACTERS:],
         "warning": record.warning,
+        "flags": json.dumps(record.flags),
         "command": record.command,
         **{f"version.{name}": version for name, version in record.versions.items()},
     }

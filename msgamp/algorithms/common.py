@@ -56,6 +56,8 @@ def from_views(problem: Problem, values: Array) -> Array:
 def per_interval(values: Array, window: int) -> Array:
     """Return `values` (·, G) with each block's value in all its intervals, (·, T). The result may be read-only."""
     count, blocks = values.shape
+    if blocks == window:
+        return values
     return np.broadcast_to(values[:, :, None], (count, blocks, window // blocks)).reshape(count, window)
 
 

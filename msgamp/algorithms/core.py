@@ -112,15 +112,19 @@ class Core:
         corrected_rows = tile if tile > _TILE else tile / 2  # a sweep corrects only the rows that are still to come
         per_row = (4 * rows + 12) * columns
         per_move = 4 * rows * columns + corrected_rows * 4 * (rows + 2 * columns)
-        counts = self.arrays.counts
+        counts = self.arrays.counts.tolist()
         return float(self._dense_flops + counts[kernels.core.LOOKS] * per_row + counts[kernels.core.MOVES] * per_move)
+
+    def count_flops(self, flops: float) -> None:
+        """Add work that was done outside the core to `flops`."""
+        self._dense_flops += flops
 
     def sweep(self, rule: Callable[..., int], devices: Array, arguments: Any) -> None:
         """Apply a compiled rule to each of `devices` in turn, and renew Σ⁻¹ when rounding requires it."""
         while len(devices):
             visited = rule(self.arrays, devices, arguments)
             devices = devices[visited:]
-            if self.arrays.age.max() > _MOVES_BEFORE_RENEWAL:
+            if max(self.arrays.age.tolist()) > _MOVES_BEFORE_RENEWAL:
                 self.renew(np.flatnonzero(self.arrays.age > _MOVES_BEFORE_RENEWAL))
 
     def renew(self, views: Array | None = None) -> None:
@@ -129,7 +133,7 @@ class Core:
         lapack = scipy.linalg.lapack
         for view in range(len(self._y)) if views is None else views:
             residual = self._y[view]
-            if arrays.mean.size:
+            if arrays.mean[view].any():
                 means = arrays.mean[view].reshape(len(self._atoms), -1)
                 residual = residual - _complex_product(self._atoms.T @ means, conjugate=False)
             factor, factor_flops = self._cholesky(arrays.variance[view])
@@ -150,7 +154,7 @@ class Core:
         for view, inverse in enumerate(self.arrays.inverse):
             real = inverse[:length, :length]
             imaginary = inverse[length:, :length]
-            rows = self._atoms @ np.block([[real, -imaginary], [imaginary, real]])
+            rows = self._atoms @ _blocks(real, -imaginary, imaginary, real)
             s[view] = np.einsum("nl,nl->n", rows, self._atoms)
         tau = np.maximum(1 / s.clip(kernels.core.TINY) - self.arrays.variance, 1)
         return tau, 8.0 * s.size * length * (length + 1)
@@ -162,7 +166,7 @@ class Core:
         for inverse, variances in zip(self.arrays.inverse, self.arrays.variance, strict=True):
             real = inverse[:length, length:]
             imaginary = inverse[length:, length:]
-            q = self._atoms @ np.block([[real, imaginary], [imaginary, -real]])
+            q = self._atoms @ _blocks(real, imaginary, imaginary, -real)
             total += np.einsum("nx,nx->n", q, q) * variances
             self._dense_flops += 4 * q.size * length
         return total
@@ -175,7 +179,7 @@ class Core:
         for view, y in enumerate(self._y):
             factor, factor_flops = self._cholesky(variances[view])
             z = scipy.linalg.lapack.zpotrs(factor, y, lower=True)[0]
-            q = self._atoms @ np.block([[z.real, z.imag], [z.imag, -z.real]]).astype(number)
+            q = self._atoms @ _blocks(z.real, z.imag, z.imag, -z.real).astype(number)
             channels[view] = (q * variances[view, :, None].astype(number)).reshape(channels.shape[1:])
             flops += factor_flops + 8 * y.size * (len(y) + len(q))
         return channels, flops
@@ -239,11 +243,28 @@ class Core:
 
 def _complex_product(product: Array, *, conjugate: bool) -> Array:
     """Return A Bᵀ, or A Bᴴ with `conjugate`, from the real product [Re A; Im A] [Re B; Im B]ᵀ."""
-    upper, lower = np.vsplit(product, 2)
-    real_real, real_imaginary = np.hsplit(upper, 2)
-    imaginary_real, imaginary_imaginary = np.hsplit(lower, 2)
-    sign = 1 if conjugate else -1
-    result = np.empty(real_real.shape, complex)
-    result.real = real_real + sign * imaginary_imaginary
-    result.imag = imaginary_real - sign * real_imaginary
+    rows = len(product) // 2
+    columns = product.shape[1] // 2
+    real_real = product[:rows, :columns]
+    real_imaginary = product[:rows, columns:]
+    imaginary_real = product[rows:, :columns]
+    imaginary_imaginary = product[rows:, columns:]
+    result = np.empty((rows, columns), complex)
+    if conjugate:
+        result.real = real_real + imaginary_imaginary
+        result.imag = imaginary_real - real_imaginary
+    else:
+        result.real = real_real - imaginary_imaginary
+        result.imag = imaginary_real + real_imaginary
     return result
+
+
+def _blocks(upper_left: Array, upper_right: Array, lower_left: Array, lower_right: Array) -> Array:
+    """Return the matrix of four blocks of one shape. On small blocks, `np.block` takes ten times as long."""
+    rows, columns = upper_left.shape
+    matrix = np.empty((2 * rows, 2 * columns), upper_left.dtype)
+    matrix[:rows, :columns] = upper_left
+    matrix[:rows, columns:] = upper_right
+    matrix[rows:, :columns] = lower_left
+    matrix[rows:, columns:] = lower_right
+    return matrix

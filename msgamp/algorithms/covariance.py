@@ -230,7 +230,8 @@ def _run(core: Core, steps: Iterator[int], iterations: int, *, bounded: bool = F
     for updated in islice(steps, iterations):
         done += 1
         node_updates += updated
-        problem.observe(present_rows, node_updates, core.flops + final_flops)
+        if problem.is_traced:
+            problem.observe(present_rows, node_updates, core.flops + final_flops)
 
     activity, channels, final_flops = _activity_and_channels(core, bounded)
     if bounded or problem.access_points > 1:  # with access points, g would rank the devices by their distance
@@ -262,7 +263,7 @@ def _activity_and_channels(core: Core, bounded: bool) -> tuple[Array, Array, flo
 
 
 def _posterior(core: Core) -> tuple[Array, Array, float]:
-    """Return the activity p of step 1, (G, n), the gain of an atom if it is active, (G, n, A), and the flops.
+    """Return the activity p of step 1, (G, n), an active atom's gain, (G, n, A) or (n, A), and the flops.
 
     An unknown gain is one of the core's levels. Their weights w_j are learned here, the llr of a view is then
     ln Σ_j w_j exp(llr_j), and the gain is its posterior mean.
@@ -274,18 +275,27 @@ def _posterior(core: Core) -> tuple[Array, Array, float]:
     g = _by_block(core, core.arrays.variance)[..., None]
     beta = core.gain[..., None] * levels
     llr = core.arrays.width * (beta / (beta + tau) * (1 + g / tau) - np.log1p(beta / tau))
+    flops += 12 * llr.size
+    if len(levels) == 1:
+        return _activity(core, llr[..., 0]), core.gain, flops
+
     best = llr.max(axis=3, keepdims=True)
     likelihood = np.exp(llr - best)
 
     weights = np.full(len(levels), 1 / len(levels))
-    for _ in range(_MIXTURE_STEPS if len(levels) > 1 else 1):
+    for _ in range(_MIXTURE_STEPS):
         total = likelihood @ weights
-        odds = core.problem.prior_log_odds + (best[..., 0] + np.log(total)).sum(axis=2)
-        activity = scipy.special.expit(against_siblings(odds.T, core.arrays.siblings).T)
+        activity = _activity(core, best[..., 0] + np.log(total))
         gain = core.gain * (likelihood @ (weights * levels)) / total
         counts = _PSEUDO_COUNT + weights * np.tensordot(activity[..., None] / total, likelihood, 3)
         weights = counts / counts.sum()
-    return activity, gain, flops + 12 * llr.size
+    return activity, gain, flops
+
+
+def _activity(core: Core, llr: Array) -> Array:
+    """Return p, (G, n), from the llr of each view, (G, n, A)."""
+    odds = core.problem.prior_log_odds + llr.sum(axis=2)
+    return scipy.special.expit(against_siblings(odds.T, core.arrays.siblings).T)
 
 
 def _relative_powers(core: Core) -> Array:

@@ -17,6 +17,8 @@ EP approximates the prior of each row by a Gaussian site CN(μ, gI), starting fr
   So are the levels themselves, if both W and L are at least 8.
 - The run ends when a pass has updated every device, and both the relative change of the channels and the sites'
   residuals, summed and divided by V·L, are below `tolerance`.
+- In slots with known gains, `swaps` then tests whether a silent atom should replace a detected one. If so, the passes
+  go on from there.
 
 The results are the posterior means m as channels, and the probabilities p as activity. An atom's score is o + llr, its
 log-odds against the silence of its device.
@@ -37,6 +39,7 @@ from msgamp.algorithms.core import Core
 from msgamp.algorithms.registry import ANY_SLOT, algorithm
 from msgamp.algorithms.schedulers import SCHEDULERS, Beliefs, Blocks, Scheduler, invalid_block, iterations_of
 from msgamp.algorithms.sparsity import SparsityUpdate, prior_of_atoms
+from msgamp.algorithms.swaps import make_swaps
 from msgamp.estimates import Estimate
 from msgamp.problem import Problem
 
@@ -56,6 +59,8 @@ _NEGLIGIBLE = 1e-2
 _COLUMNS_TO_LEARN_LEVELS = 8
 # Each level counts this many devices at its first value, so that none dies out or runs away.
 _PSEUDO_COUNT = 0.5
+# The passes may undo a swap, so there is a limit.
+_MOST_SWAP_ROUNDS = 2
 
 
 @algorithm(
@@ -75,6 +80,7 @@ _PSEUDO_COUNT = 0.5
     learns=("gain",),
     takes=(*ANY_SLOT, "waveform"),
     entry_bytes=64,
+    revision=2,
 )
 @over_atoms
 def ep(
@@ -94,8 +100,10 @@ def ep(
     schedule = SCHEDULERS[scheduler] if isinstance(scheduler, str) else scheduler
     for groups in islice(iterations_of(schedule(run.beliefs), "pass"), iterations):
         change = run.make_pass(groups)
-        problem.observe(partial(run.core.channel_rows, run.sites.channels), run.node_updates, run.flops)
-        if change < tolerance:
+        has_converged = change < tolerance and not run.swap()
+        if problem.is_traced:
+            problem.observe(partial(run.core.channel_rows, run.sites.channels), run.node_updates, run.flops)
+        if has_converged:
             break
     return run.estimate()
 
@@ -117,6 +125,7 @@ class _Run:
         self.passes = 0
         self.node_updates = 0
         self._damping = damping
+        self._swap_rounds = 0
         self._sparsity = SparsityUpdate(sparsity, problem)
 
         devices = len(self.core.devices)
@@ -167,6 +176,14 @@ class _Run:
         if len(sites.levels) > 1:
             self._learn_gain_levels()
         return self._relative_change() if is_updated.all() else np.inf
+
+    def swap(self) -> bool:
+        """Make the swaps that gain, and return whether there were any. After some such rounds, none are tried."""
+        has_independent_odds = self._frames is None and len(self.sites.levels) == 1
+        if not has_independent_odds or self._swap_rounds == _MOST_SWAP_ROUNDS:
+            return False
+        self._swap_rounds += 1
+        return make_swaps(self.core, self.sites.log_odds, self.sites.llr)
 
     def _damping_for(self, together: bool, *, is_first: bool) -> float:
         """Return d for the next sweep."""

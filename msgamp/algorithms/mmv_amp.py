@@ -12,6 +12,9 @@ probability ρ_n, and 0 otherwise. From Ĥ = 0 and Z = Y, an iteration is
     Z = Y − ΦĤ + b Z,        b = Σ_n (f + f′ ‖r‖²/W) / L   with f′ = p (1 − p) k²/τ².
 
 Unlike the source, this damps both Ĥ and the Onsager term bZ, and takes b as a number instead of a W × W matrix.
+The step d starts at `damping`, and never rises. It is halved whenever τ² rises. Where the active pilots are unusually
+correlated, Ĥ can also swing back and forth while τ² hardly changes. With Δ = (f r)_n − Ĥ as the undamped step, and
+c = Re⟨Δ, Δ_before⟩ / ‖Δ_before‖², such a swing has c < 0, and d / (1 − c) is the step that cancels it.
 """
 
 from __future__ import annotations
@@ -60,13 +63,21 @@ def _onsager_factor(pseudo: Array, factor: Array, slope: Array, length: int) -> 
     return np.minimum(diagonal.sum(axis=0) / length, _HIGHEST_ONSAGER_FACTOR).astype(np.float32)[:, None]
 
 
+def _swing(change: Array, before: Array) -> Array:
+    """Return c for each view, (V, 1), limited to the range from −1 to 0."""
+    now = change.view(np.float32)
+    earlier = before.view(np.float32)
+    size = np.einsum("nvw,nvw->v", earlier, earlier)
+    return (np.einsum("nvw,nvw->v", now, earlier) / np.maximum(size, 1e-30)).clip(-1, 0)[:, None]
+
+
 @algorithm(
     "mmv_amp",
     label="MMV-AMP",
     style=("#332288", "<", 2),
     cost="about (16L + 16)NC",
     defaults={**LOOP, "damping": 0.9},
-    revision=2,
+    revision=3,
     takes=ANY_SLOT,
 )
 @over_atoms
@@ -81,6 +92,7 @@ def mmv_amp(problem: Problem, *, iterations: int, damping: float, tolerance: flo
     flops = views * (width * (16 * length * atoms + 16 * (atoms + length)) + 22 * atoms)
 
     channels = np.zeros((atoms, views, width), np.complex64)
+    change = np.zeros_like(channels)
     onsager = np.zeros_like(symbols.y)
     residual = symbols.y
     step = np.full((views, 1), damping, np.float32)
@@ -99,7 +111,10 @@ def mmv_amp(problem: Problem, *, iterations: int, damping: float, tolerance: flo
         activity, factor, slope = _posterior(llr, level, symbols.gain, prior)
 
         previous = channels
-        channels = (1 - step) * channels + step * factor.astype(np.float32)[..., None] * pseudo
+        change_before = change
+        change = factor.astype(np.float32)[..., None] * pseudo - channels
+        step /= 1 - _swing(change, change_before)
+        channels = channels + step * change
         onsager += step * (_onsager_factor(pseudo, factor, slope, length) * residual - onsager)
         residual = symbols.y - product(symbols.pilots, channels) + onsager
         symbols.observe(channels, done, done * flops)

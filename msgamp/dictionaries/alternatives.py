@@ -70,7 +70,7 @@ class Alternatives(Dictionary):
             gain=problem.gain.repeat(count, axis=0),
             dictionary=Expanded(count),
             support=None if problem.support is None else self._support_of_atoms(problem),
-            observe=partial(_observe_devices, problem.observe, count),
+            observe=partial(_observe_devices, problem.observe, count) if problem.is_traced else problem.observe,
             scored=True,  # the scores choose among a device's atoms
         )
 

@@ -48,3 +48,18 @@ def count_above(values: Array, thresholds: Array, counts: Array) -> None:
             if count == 0:
                 break
             counts[k] += count
+
+
+@kernel
+def count_runs(values: Array, bits: int) -> int:
+    """Replace each run of equal `values` by value · 2^bits + its length, in place. Return the number of runs."""
+    runs = 0
+    previous = -1
+    for index in range(len(values)):
+        value = values[index]
+        if value != previous:
+            values[runs] = value << bits
+            runs += 1
+            previous = value
+        values[runs - 1] += 1
+    return runs

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from msgamp import kernels
 from msgamp._types import Array
 from msgamp.estimates import Estimate
 from msgamp.keys import Key, number
@@ -40,6 +41,10 @@ def top_k(truth: Draw, estimate: Estimate) -> dict[str, Any]:
     support = truth.support
     lowest_active_score = np.where(support, score, np.inf).min(axis=0)
     devices, intervals = np.nonzero(score >= lowest_active_score)  # no other device can be among the K
+
+    if len(devices) == np.count_nonzero(support):  # no silent device reaches an active one, as in most trials
+        misses = int(truth.sender_support[~has_right_atom(truth, estimate)[truth.senders]].sum())
+        return {"top_k_misses": misses, "inexact": int(misses > 0), "ranked": 1}
 
     tie_breaker = truth.generator("ties").random(len(score))
     order = np.lexsort((tie_breaker[devices], -score[devices, intervals], intervals))
@@ -99,5 +104,5 @@ def score_counts(truth: Draw, estimate: Estimate) -> dict[str, Any]:
     """Return the histograms of the active and the silent devices' scores, without their empty bins."""
     is_right = has_right_atom(truth, estimate)
     score = np.where(is_right[:, None], _scores(truth, estimate), -np.inf)  # a wrong atom is a miss at any threshold
-    places, counts = np.unique(2 * bins_of(score) + truth.support, return_counts=True)
-    return {"score_counts": (places << COUNT_BITS) + counts}
+    places = np.sort(2 * bins_of(score) + truth.support, axis=None)
+    return {"score_counts": places[: kernels.scoring.count_runs(places, COUNT_BITS)].copy()}

@@ -42,6 +42,7 @@ class Draw:
         side_info: Whatever else the receiver is told, by name.
         observations: Further signals, by name, without noise. The receiver gets them with noise.
         address: The seed and the trial's number.
+        weight: The trial's weight under importance sampling, and otherwise None.
 
     >>> from msgamp import Scenario
     >>> draw = Scenario().draw(seed=0, trial=3)
@@ -66,6 +67,7 @@ class Draw:
     side_info: Payload = field(default_factory=dict)
     observations: Payload = field(default_factory=dict)
     address: tuple[int, int] = (0, 0)
+    weight: float | None = None
 
     def __post_init__(self) -> None:
         for shared_by_cells in (self.pilots, self.activity, self.gain):

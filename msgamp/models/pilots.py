@@ -21,6 +21,9 @@ def _on_circle(phase: Array) -> Array:
     return pilots
 
 
+_QPSK = _on_circle((np.arange(4, dtype=np.float32) + np.float32(0.5)) * np.float32(np.pi / 2))
+
+
 def unit_modulus(rng: np.random.Generator, shape: Shape) -> Array:
     """Return exp(jπα) with α uniform in [−1, 1), as in the paper."""
     alpha = 2 * rng.random(shape, np.float32) - 1
@@ -34,8 +37,7 @@ def unit_norm(rng: np.random.Generator, shape: Shape) -> Array:
 
 def qpsk(rng: np.random.Generator, shape: Shape) -> Array:
     """Return independent symbols (±1 ± j) / √2."""
-    quadrant = rng.integers(0, 4, shape, np.int8)
-    return _on_circle((quadrant + np.float32(0.5)) * np.float32(np.pi / 2))
+    return _QPSK.take(rng.integers(0, 4, shape, np.int8))
 
 
 def gaussian(rng: np.random.Generator, shape: Shape) -> Array:

@@ -303,6 +303,8 @@ class Scenario:
 
     def _draw_gains(self, seed: int, trial: int) -> Array:
         """Return β, (N,) or (N, A). In dB it is the sum of a uniform spread, the path loss and shadowing."""
+        if not (self.gain_spread_db or self.path_loss_exponent or self.shadowing_db) and self.access_points == 1:
+            return np.ones(self.devices)
         rng = generator(seed, trial, "gains")
         gain_db = self.gain_spread_db * (rng.random((self.devices, 1)) - 0.5)
         distance_squared = rng.uniform(self.min_distance**2, 1, (self.devices, 1))  # uniform on a ring

@@ -126,6 +126,17 @@ class AsynchronousTraffic(Traffic, name="asynchronous"):
         gaps = (starts[1:] - stops[:-1])[rows[1:] == rows[:-1]]
         return bool(has_frame_length.all() and (gaps >= self.guard).all())
 
+    def shifts(self, support: Array) -> Array:
+        """Return each frame one interval later, and one earlier. An end outside the window changes nothing in it."""
+        window = support.shape[1]
+        rows, starts, stops = _runs(support)
+        is_cut = stops - starts < self.frame_length
+        first = np.where(is_cut & (starts == 0), -1, starts)
+        last = np.where(is_cut & (stops == window), -1, stops - 1)
+        later = np.stack([rows, first, np.where(stops < window, stops, -1)], axis=1)
+        earlier = np.stack([rows, last, starts - 1], axis=1)
+        return np.concatenate([later, earlier])
+
     def complete_frames(self, support: Array) -> Array:
         rows, starts, stops = _runs(support)
         return np.stack([rows, starts], axis=1)[stops - starts == self.frame_length]

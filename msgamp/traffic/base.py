@@ -134,6 +134,14 @@ class Traffic:
         """Return whether the activity `support` (·, T) has a probability above 0 under this traffic."""
         return self.is_constant_in_blocks(support)
 
+    def shifts(self, support: Array) -> Array:
+        """Return the activities that differ from `support` (·, G) by one frame's start, and are about as probable.
+
+        Importance sampling provokes these errors. Each is a row of (row of `support`, the block that becomes silent,
+        the block that becomes active), with −1 where there is no such block. By default there are none.
+        """
+        return np.empty((0, 3), np.int64)
+
     def complete_frames(self, support: Array) -> Array:
         """Return the frames that lie whole in `support` (·, T), as rows of (row of `support`, start)."""
         count, window = support.shape

@@ -1,0 +1,23 @@
+"""How the trials of a cell are sampled: plainly, or by importance sampling."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from msgamp.keys import key, one_of
+from msgamp.sampling.importance import PLAIN_FRACTION, REVISION, check_scenario, importance_sample
+
+#: The column of the per-trial table that holds the weights. Plain trials do not have it.
+WEIGHT = "sampling_weight"
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The key `sampling`."""
+
+    sampling: str = key(
+        "plain", one_of(("plain", "importance")), "plain, or importance: provoke rare errors, and weight each trial"
+    )
+
+
+__all__ = ["PLAIN_FRACTION", "REVISION", "WEIGHT", "Sampling", "check_scenario", "importance_sample"]
