@@ -205,8 +205,8 @@ def _replay(arguments: argparse.Namespace) -> None:
     with one_thread():
         # With a ranking metric, every algorithm keeps its scores.
         receiver = replace(cell.receiver(trial), metrics=(*cell.metrics, METRICS["missed_top_k"]))
-        result, row = run_trial(cell.sampled(cell.draw(trial)), cell.snr, receiver)
-        truth = cell.sampled(cell.draw(trial))  # a front end has used up its random numbers
+        result, row = run_trial(cell.draw(trial), cell.snr, receiver)
+        truth = cell.draw(trial)  # a front end has used up its random numbers
     row = _without_marks(row)
 
     folder = arguments.out or store.folder / "replay"

@@ -44,6 +44,9 @@ class _Arguments:
             object.__setattr__(self, "delay", np.zeros(np.shape(self.activity)[:1], np.int64))
 
 
+_STORED_FIELDS = tuple(each.name for each in fields(_Arguments) if each.name != "score")
+
+
 class Estimate(_Arguments):
     """The result of an estimator. Only `activity` is required.
 
@@ -80,7 +83,7 @@ class Estimate(_Arguments):
 
     def replace(self, **changes: Any) -> Estimate:
         """Return a copy with some fields changed."""
-        arguments = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "score"}
+        arguments = {name: getattr(self, name) for name in _STORED_FIELDS}
         if self._given_score is not None:
             arguments["score"] = vars(self).get("score", self._given_score)  # computed, or still a function
         return type(self)(**arguments | changes)

@@ -173,6 +173,8 @@ class Cell:
 
     def draw(self, trial: int) -> Draw:
         """Return the truth of one trial."""
+        if self.moved_at is not None:
+            return sampling.importance_sample(self.scenario, self.moved_at, trial=trial)
         draw = self.scenario.draw(trial=trial)
         if "model_function" not in self.functions:
             return draw
@@ -187,10 +189,6 @@ class Cell:
     def moved_at(self) -> float | None:
         """The SNR at which importance sampling moves the draws, or None. Cells with the same share the moved draw."""
         return self.snr if is_weighted(self.settings) else None
-
-    def sampled(self, draw: Draw) -> Draw:
-        """Return a result of `draw` as the receiver gets it: unchanged, or moved by importance sampling."""
-        return draw if self.moved_at is None else sampling.importance_sample(draw, self.moved_at)
 
     @property
     def trace_length(self) -> int:

@@ -217,10 +217,8 @@ def _timed_trial(
         began = time.perf_counter()
         with event.install_timer("numba:compiler_lock", compiling.append):
             # A front end may use up random numbers, so each cell needs a fresh one.
-            if not shared or shared[None].front_end:
-                shared[None] = cell.draw(trial)
-            if cell.moved_at not in shared:
-                shared[cell.moved_at] = cell.sampled(shared[None])
+            if cell.moved_at not in shared or shared[cell.moved_at].front_end:
+                shared[cell.moved_at] = cell.draw(trial)
             if cell.key not in receivers or cell.has_random_receiver:
                 receivers[cell.key] = cell.receiver(trial)
             _, row = run_trial(shared[cell.moved_at], cell.snr, receivers[cell.key], traced=trial < cell.trace_trials)

@@ -8,3 +8,5 @@ grids:
   - {algo: [hygamp, arbp], N: 32, L: 8, T: 24, rho: 0.05, snr: 4, window_step: 16, stream_length: 56}
   - {algo: [hygamp, arbp, mmv_amp], scenario: massive_mimo, N: 256, L: 32, M: [4, 12], snr: 0}
   - {algo: [hygamp, arbp], scenario: cell, N: 64, L: 16, T: 32, snr: 0}
+  - {algo: [ep, covariance], scenario: rare_slot, M: [24, 48], sampling: importance}
+  - {algo: [hygamp, arbp], snr: 12, sampling: importance}

@@ -8,7 +8,7 @@ For each view Y (L, W), the core holds a variance g and a mean μ for each atom,
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -70,13 +70,15 @@ class Core:
         views, _, width = self._y.shape
         if width > length:
             # The L rows of Y span at most L dimensions, and μ and the channels lie in that span: Y = Rᵀ Qᵀ.
-            self._basis, triangle = np.linalg.qr(self._y.transpose(0, 2, 1))
+            self._basis, triangle = _qr(self._y.transpose(0, 2, 1))
             self._y = triangle.transpose(0, 2, 1)
             self._dense_flops = 16.0 * views * width * length**2
 
         self.arrays = self._allocate(atoms, width, means=means, whole=whole)
-        for view, y in enumerate(self._y):
-            self._store(view, np.eye(length), y)
+        self.arrays.inverse[:, :length, :length] = np.eye(length)
+        self.arrays.inverse[:, length:, :length] = 0
+        self.arrays.inverse[:, :length, length:] = self._y.real
+        self.arrays.inverse[:, length:, length:] = self._y.imag
 
     def _allocate(self, atoms: Array, width: int, *, means: bool, whole: bool) -> Any:
         """Return the arrays of the compiled loop, in the least precision that is enough."""
@@ -84,7 +86,10 @@ class Core:
         views, length, columns = self._y.shape
         siblings = self.problem.dictionary.atoms_per_device
         tile = len(atoms) if whole else max(_TILE // siblings, 1) * siblings
-        power_of_y = np.linalg.norm(self._y.conj().transpose(0, 2, 1) @ self._y, axis=(1, 2)).max() / width
+        # The power is ‖YᴴY‖ / W. That is at most ‖Y‖² / W, which is cheaper and usually settles the matter.
+        power_of_y = np.vdot(self._y, self._y).real / width
+        if power_of_y >= _HIGHEST_POWER_FOR_FLOAT32:
+            power_of_y = np.linalg.norm(self._y.conj().transpose(0, 2, 1) @ self._y, axis=(1, 2)).max() / width
         number = np.float32 if max(power_of_y, self.gain.max()) < _HIGHEST_POWER_FOR_FLOAT32 else np.float64
         return kernels.core.Arrays(
             atoms=atoms,
@@ -239,6 +244,21 @@ class Core:
         target[length:, :length] = inverse.imag
         target[:length, length:] = whitened.real
         target[length:, length:] = whitened.imag
+
+
+def _qr(matrices: Array) -> tuple[Array, Array]:
+    """Return Q and R of a stack of tall matrices. For a single one, NumPy's own overhead would exceed the work."""
+    if len(matrices) > 1:
+        return np.linalg.qr(matrices)
+    reflectors, factors, *_ = scipy.linalg.lapack.zgeqrf(matrices[0])
+    triangle = reflectors[: len(factors)] * _upper_triangle(len(factors))
+    basis, *_ = scipy.linalg.lapack.zungqr(reflectors, factors, overwrite_a=True)
+    return basis[None], triangle[None]
+
+
+@cache
+def _upper_triangle(size: int) -> Array:
+    return np.triu(np.ones((size, size)))
 
 
 def _complex_product(product: Array, *, conjugate: bool) -> Array:

@@ -195,24 +195,20 @@ def _sweeps(core: Core, highest: float, tolerance: float) -> Iterator[int]:
         match=np.zeros(population),
         statistics=np.empty((2, core.gain.shape[1])),
     )
-    devices = core.devices
-    assumed_match = np.empty(population)
-    previous_match = None
+    forecast = kernels.descent.Forecast(
+        growth_factor=_ASSUMED_GROWTH,
+        previous=np.full(population, np.inf),  # so the second sweep visits all devices too
+        assumed=np.empty(population),
+        devices=core.devices.copy(),
+    )
+    count = population
     while True:
         rule.largest_move[0] = 0
-        core.sweep(kernels.descent.descent_sweep, devices, rule)
-        yield len(devices)
+        core.sweep(kernels.descent.descent_sweep, forecast.devices[:count], rule)
+        yield count
         if rule.largest_move[0] < tolerance:
             return
-
-        growth = np.inf  # so the second sweep visits all devices too
-        if previous_match is not None:
-            growth = abs(rule.match - previous_match)[devices].max(initial=0)
-        previous_match = rule.match.copy()
-        assumed_match[devices] = rule.match[devices]
-        assumed_match += _ASSUMED_GROWTH * growth
-        has_power = core.arrays.variance.reshape(-1, population, core.arrays.siblings).any(axis=(0, 2))
-        devices = np.flatnonzero(has_power | (assumed_match >= 1))
+        count = kernels.descent.plan_sweep(core.arrays.variance, rule.match, forecast, count)
 
 
 def _run(core: Core, steps: Iterator[int], iterations: int, *, bounded: bool = False) -> Estimate:

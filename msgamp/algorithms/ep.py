@@ -26,7 +26,7 @@ log-odds against the silence of its device.
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cache, partial
 from itertools import groupby, islice
 from typing import Any, NamedTuple
 
@@ -37,7 +37,15 @@ from msgamp._types import Array
 from msgamp.algorithms.common import over_atoms, per_interval
 from msgamp.algorithms.core import Core
 from msgamp.algorithms.registry import ANY_SLOT, algorithm
-from msgamp.algorithms.schedulers import SCHEDULERS, Beliefs, Blocks, Scheduler, invalid_block, iterations_of
+from msgamp.algorithms.schedulers import (
+    BY_RESIDUALS_ALONE,
+    SCHEDULERS,
+    Beliefs,
+    Blocks,
+    Scheduler,
+    invalid_block,
+    iterations_of,
+)
 from msgamp.algorithms.sparsity import SparsityUpdate, prior_of_atoms
 from msgamp.algorithms.swaps import make_swaps
 from msgamp.estimates import Estimate
@@ -96,7 +104,7 @@ def ep(
 
     With `sparsity="antenna"`, only the antennas share their activity, and the blocks count as independent.
     """
-    run = _Run(problem, sparsity, damping)
+    run = _Run(problem, scheduler, sparsity, damping)
     schedule = SCHEDULERS[scheduler] if isinstance(scheduler, str) else scheduler
     for groups in islice(iterations_of(schedule(run.beliefs), "pass"), iterations):
         change = run.make_pass(groups)
@@ -118,7 +126,7 @@ class _Sweep(NamedTuple):
 class _Run:
     """The state of one run of EP."""
 
-    def __init__(self, problem: Problem, sparsity: str, damping: float | str) -> None:
+    def __init__(self, problem: Problem, scheduler: str | Scheduler, sparsity: str, damping: float | str) -> None:
         self.problem = problem
         self.core = Core(problem, means=True)
         self.sites = _initial_sites(self.core)
@@ -126,6 +134,8 @@ class _Run:
         self.node_updates = 0
         self._damping = damping
         self._swap_rounds = 0
+        self._has_built_in_scheduler = isinstance(scheduler, str)
+        self._goes_by_residuals_alone = scheduler in BY_RESIDUALS_ALONE
         self._sparsity = SparsityUpdate(sparsity, problem)
 
         devices = len(self.core.devices)
@@ -159,9 +169,9 @@ class _Run:
 
         sites.progress.fill(0)
         is_updated = np.zeros(len(self._detected), bool)
-        for sweep in _as_sweeps(groups):
-            devices = _checked(sweep, len(is_updated))
-            damping = self._damping_for(sweep.together, is_first=not is_updated.any())
+        for number, sweep in enumerate(_as_sweeps(groups)):
+            devices = sweep.devices if self._has_built_in_scheduler else _checked(sweep, len(is_updated))
+            damping = self._damping_for(sweep.together, is_first=number == 0)
             arguments = sites._replace(damping=damping, together=sweep.together), self._frames
             self.core.sweep(kernels.propagation.propagate, devices, arguments)
             if sweep.together:
@@ -170,12 +180,19 @@ class _Run:
             self.node_updates += len(devices)
         self.passes += 1
 
-        activity_of_devices = sites.activity.reshape(len(is_updated), -1, sites.activity.shape[1]).sum(axis=1)
-        self._activity[:] = per_interval(activity_of_devices, self._activity.shape[1])
-        self._detected[:] = (activity_of_devices > self.problem.threshold).any(axis=1)
+        if not self._goes_by_residuals_alone:
+            self._update_beliefs()
         if len(sites.levels) > 1:
             self._learn_gain_levels()
         return self._relative_change() if is_updated.all() else np.inf
+
+    def _update_beliefs(self) -> None:
+        """Show the scheduler each device's activity, and whether it is detected."""
+        devices, window = self._activity.shape
+        blocks = self.sites.activity.shape[1]
+        activity = self.sites.activity.reshape(devices, -1, blocks).sum(axis=1)
+        self._activity[:] = per_interval(activity, window)
+        self._detected[:] = (activity > self.problem.threshold).any(axis=1)
 
     def swap(self) -> bool:
         """Make the swaps that gain, and return whether there were any. After some such rounds, none are tried."""
@@ -193,7 +210,7 @@ class _Run:
             return _DAMPING_OF_FIRST_GROUP if is_first else _DAMPING_OF_LATER_GROUP
         if self.passes >= _PASSES_BEFORE_DAMPING:
             return _LEAST_DAMPING_OF_ONE
-        return float(np.interp(len(self.problem.y), _SHORT_AND_LONG_PILOTS, (_LEAST_DAMPING_OF_ONE, 1)))
+        return _damping_of_one(len(self.problem.y))
 
     def _relative_change(self) -> float:
         """Return the greater of the channels' relative change and of Σ residuals / (V·L), in the latest pass.
@@ -240,6 +257,12 @@ class _Run:
             flops=self.flops,
             learned=learned,
         )
+
+
+@cache
+def _damping_of_one(length: int) -> float:
+    """Return d of a single device in the first passes, for atoms of this length."""
+    return float(np.interp(length, _SHORT_AND_LONG_PILOTS, (_LEAST_DAMPING_OF_ONE, 1)))
 
 
 def _initial_sites(core: Core) -> Any:

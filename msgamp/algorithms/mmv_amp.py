@@ -13,7 +13,7 @@ probability ρ_n, and 0 otherwise. From Ĥ = 0 and Z = Y, an iteration is
 
 Unlike the source, this damps both Ĥ and the Onsager term bZ, and takes b as a number instead of a W × W matrix.
 The step d starts at `damping`, and never rises. It is halved whenever τ² rises. Where the active pilots are unusually
-correlated, Ĥ can also swing back and forth while τ² hardly changes. With Δ = (f r)_n − Ĥ as the undamped step, and
+correlated, Ĥ can also swing back and forth while τ² hardly changes. With Δ = fR − Ĥ as the undamped step, and
 c = Re⟨Δ, Δ_before⟩ / ‖Δ_before‖², such a swing has c < 0, and d / (1 − c) is the step that cancels it.
 """
 
@@ -30,6 +30,8 @@ from msgamp.problem import Problem
 
 # State evolution never lets τ² rise. In a view where it rises by more than this factor, the step is halved.
 _TOLERATED_RISE = 1.01
+# A swing that keeps less than half of its size in each iteration soon dies out by itself.
+_SLOW_SWING = -0.5
 # With b above 1, the Onsager term grows by itself. Only a little of that is allowed.
 _HIGHEST_ONSAGER_FACTOR = 1.1
 # A smaller p becomes 0, because its float32 products would be slow denormal numbers.
@@ -64,11 +66,12 @@ def _onsager_factor(pseudo: Array, factor: Array, slope: Array, length: int) -> 
 
 
 def _swing(change: Array, before: Array) -> Array:
-    """Return c for each view, (V, 1), limited to the range from −1 to 0."""
+    """Return c for each view, (V, 1), but at least −1. It is 0 unless the swing dies out slowly."""
     now = change.view(np.float32)
     earlier = before.view(np.float32)
     size = np.einsum("nvw,nvw->v", earlier, earlier)
-    return (np.einsum("nvw,nvw->v", now, earlier) / np.maximum(size, 1e-30)).clip(-1, 0)[:, None]
+    swing = np.einsum("nvw,nvw->v", now, earlier) / np.maximum(size, 1e-30)
+    return np.where(swing < _SLOW_SWING, np.maximum(swing, -1), 0)[:, None]
 
 
 @algorithm(

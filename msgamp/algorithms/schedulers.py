@@ -117,6 +117,8 @@ def ranked(beliefs: Beliefs) -> Iterator[Pass]:
 
 
 SCHEDULERS: dict[str, Scheduler] = {rule.__name__: rule for rule in (parallel, aud, rbp, arbp, sequential, ranked)}
+#: Those that read neither `activity` nor `detected`.
+BY_RESIDUALS_ALONE = ("parallel", "rbp", "sequential", "ranked")
 
 
 def iterations_of(passes: Iterator[Pass], unit: str) -> Iterator[Blocks]:

@@ -39,7 +39,7 @@ def likelihood_rise(change: float, s: float, energy: float, width: float) -> flo
 
 
 class Descent(NamedTuple):
-    """The inputs and results of `descend`, for N devices, n atoms and A access points."""
+    """The inputs and results of `descent_sweep`, for N devices, n atoms and A access points."""
 
     gain: Array  # β, (n, A)
     highest: float  # the upper limit of a
@@ -189,6 +189,43 @@ def _update_device(core: Arrays, device: int, slot: int, rule: Descent) -> None:
 def descent_sweep(core: Arrays, devices: Array, rule: Descent) -> int:
     """Take a step of coordinate descent for each of `devices`, and return how many were visited; see `sweep`."""
     return sweep(core, devices, _update_device, rule)
+
+
+class Forecast(NamedTuple):
+    """What decides which devices the next sweep visits."""
+
+    growth_factor: float  # in each sweep, a match is assumed to grow by this fraction of the greatest change of any
+    previous: Array  # each device's match at its visit before the latest; infinite at first, (N,)
+    assumed: Array  # what its match may be by now, (N,)
+    devices: Array  # the devices to visit, in ascending order, (N,)
+
+
+@kernel
+def plan_sweep(variance: Array, match: Array, forecast: Forecast, visited: int) -> int:
+    """After a sweep over the first `visited` of `forecast.devices`, list those of the next, and return their number.
+
+    These are the devices that have power, and those whose match may have reached 1.
+    """
+    previous = forecast.previous
+    assumed = forecast.assumed
+    growth = 0.0
+    for device in forecast.devices[:visited]:
+        growth = max(growth, abs(match[device] - previous[device]))
+        previous[device] = match[device]
+        assumed[device] = match[device]
+
+    siblings = variance.shape[1] // len(match)
+    count = 0
+    for device in range(len(match)):
+        assumed[device] += forecast.growth_factor * growth
+        is_needed = assumed[device] >= 1
+        for view in range(len(variance)):
+            for atom in range(device * siblings, (device + 1) * siblings):
+                is_needed |= variance[view, atom] != 0
+        if is_needed:
+            forecast.devices[count] = device
+            count += 1
+    return count
 
 
 @template

@@ -6,8 +6,8 @@ takes the site of i out of Σ, and computes the llr of j then. With c = φ_jᴴ 
 
     s_j′ = s_j + g_i |c|² / (1 − g_i s_i),        q_j′ = q_j + c (g_i q_i + μ_i) / (1 − g_i s_i).
 
-The cavity τ = 1/s_j′ − g_j and r = μ_j + q_j′/s_j′ then gives the llr, as in EP. Here g_i q_i + μ_i is the posterior mean of
-atom i under the Gaussian sites.
+The cavity τ = 1/s_j′ − g_j and r = μ_j + q_j′/s_j′ then gives the llr, as in EP.
+Here g_i q_i + μ_i is the posterior mean of atom i under the Gaussian sites.
 """
 
 from __future__ import annotations

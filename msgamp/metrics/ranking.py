@@ -39,13 +39,17 @@ def top_k(truth: Draw, estimate: Estimate) -> dict[str, Any]:
     """Count the active devices that are not among the K highest scores of their interval. K is their true number."""
     score = _scores(truth, estimate)
     support = truth.support
-    lowest_active_score = np.where(support, score, np.inf).min(axis=0)
-    devices, intervals = np.nonzero(score >= lowest_active_score)  # no other device can be among the K
+    lowest_active_score = score.min(axis=0, where=support, initial=np.inf)
+    is_contender = score >= lowest_active_score  # no other device can be among the K
 
-    if len(devices) == np.count_nonzero(support):  # no silent device reaches an active one, as in most trials
-        misses = int(truth.sender_support[~has_right_atom(truth, estimate)[truth.senders]].sum())
+    if np.count_nonzero(is_contender) == np.count_nonzero(
+        support
+    ):  # no silent device reaches an active one, as in most trials
+        is_right = truth.dictionary.has_right_atom(estimate, truth.senders, truth.truth)
+        misses = int(np.count_nonzero(truth.sender_support[~is_right]))
         return {"top_k_misses": misses, "inexact": int(misses > 0), "ranked": 1}
 
+    devices, intervals = np.nonzero(is_contender)
     tie_breaker = truth.generator("ties").random(len(score))
     order = np.lexsort((tie_breaker[devices], -score[devices, intervals], intervals))
     devices = devices[order]
@@ -102,7 +106,9 @@ _TARGET = Key(1e-3, number(0, 1, "()"), "the false-alarm rate of missed_at_pfa",
 )
 def score_counts(truth: Draw, estimate: Estimate) -> dict[str, Any]:
     """Return the histograms of the active and the silent devices' scores, without their empty bins."""
+    score = _scores(truth, estimate)
     is_right = has_right_atom(truth, estimate)
-    score = np.where(is_right[:, None], _scores(truth, estimate), -np.inf)  # a wrong atom is a miss at any threshold
+    if not is_right.all():  # a wrong atom is a miss at any threshold
+        score = np.where(is_right[:, None], score, -np.inf)
     places = np.sort(2 * bins_of(score) + truth.support, axis=None)
     return {"score_counts": places[: kernels.scoring.count_runs(places, COUNT_BITS)].copy()}

@@ -178,7 +178,7 @@ class Draw:
             support = _checked("support", support, self.support.shape, bool)
             if traffic is None:
                 draw = draw._with_traffic_for(support)
-            draw = draw._with_support(support)
+            draw = draw.with_support(support)
         if activity is not None or traffic is not None:
             draw.traffic.check_activity("activity", draw.activity.min(), draw.activity.max())
 
@@ -214,8 +214,8 @@ class Draw:
         )
         return draw
 
-    def _with_support(self, support: Array) -> Draw:
-        """Return this draw with the senders and frames of `support` (N, T). Its channels are yet to be replaced."""
+    def with_support(self, support: Array) -> Draw:
+        """Return this draw with the senders and frames of `support` (N, T). Call `sending` on the result."""
         senders = np.flatnonzero(support.any(axis=1))
         rows, starts = self.traffic.complete_frames(support[senders]).T
         complete = np.zeros_like(support[senders])

@@ -242,7 +242,7 @@ class Scenario:
         draw, _ = self._draw_without_fading(self.seed if seed is None else seed, trial)
         fading = np.zeros(draw.sender_channels.shape, np.complex64)
         is_active = draw.sender_support
-        fading[is_active] = complex_normal(draw.generator("fading"), fading[is_active].shape)
+        fading[is_active] = complex_normal(draw.generator("fading"), (np.count_nonzero(is_active), fading.shape[2]))
         return draw.sending(fading * draw.amplitudes(draw.gain))
 
     def _draw_without_fading(self, seed: int, trial: int) -> tuple[Draw, Array]:
@@ -257,7 +257,8 @@ class Scenario:
             frames = frames[is_whole]
             is_whole = is_whole[is_whole]
 
-        senders, sender_of_frame = np.unique(frames[:, 0], return_inverse=True)
+        senders = np.flatnonzero(np.bincount(frames[:, 0]))
+        sender_of_frame = senders.searchsorted(frames[:, 0])
         support = np.zeros((len(senders), self.duration), bool)
         complete = np.zeros_like(support)
         for row, start, whole_frame in zip(

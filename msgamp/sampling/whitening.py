@@ -78,13 +78,13 @@ class Whitened:
             result[sharing] = of_pattern @ self.signal[sharing]
         return result
 
-    def as_draw(self, weight: float) -> Draw:
+    def as_draw(self) -> Draw:
         """Return the draw that has the present `signal`. The part of z that Y does not show stays as it was."""
         z = self._from_views(self._z + self._q[self._pattern] @ (self.signal - self._original))
         draw = self.draw
         fading, noise = np.split(z.astype(np.complex64), [len(self.sent)])
         channels = fading * draw.amplitudes(draw.gain) * draw.sender_support[..., None]
-        return dataclasses.replace(draw, noise=noise, weight=weight).sending(channels)
+        return dataclasses.replace(draw, noise=noise).sending(channels)
 
     def _into_views(self, values: Array) -> Array:
         """Return `values` (·, T, A·M) as (G, A, ·, W)."""
