@@ -92,6 +92,8 @@ class Histogram:
     def __add__(self, other: Histogram) -> Histogram:
         if not other.trials:
             return self
+        if not self.trials:
+            return other
         places = np.concatenate([self.places, other.places])
         counts = np.concatenate([self.counts, other.counts])
         return self._merged(self.trials + other.trials, places, counts)

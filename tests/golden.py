@@ -50,6 +50,7 @@ CASES = [
     *(f"algo={algo} scenario=crowded_slot N=100 L=24 K=8" for algo in ("ep", "covariance")),
     *map(_on_a_waveform, _taking("waveform")),
     "model=waveform N=16 L=16 T=200 rho=0.1 frequency_offset=0.2 learn=all",
+    *(f"algo=ep {setting} sampling=importance" for setting in (_SMALL, _SLOT)),
     "algo=genie scenario=link_budget pilots=zadoff_chu N=30",
     *(f"algo=arbp {_SMALL} {setting}" for setting in _MODELS),
     *(f"algo=msgamp {_SMALL} {setting}" for setting in _PARTS),

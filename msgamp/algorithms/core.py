@@ -70,7 +70,8 @@ class Core:
         views, _, width = self._y.shape
         if width > length:
             # The L rows of Y span at most L dimensions, and μ and the channels lie in that span: Y = Rᵀ Qᵀ.
-            self._basis, triangle = _qr(self._y.transpose(0, 2, 1))
+            basis, triangle = _qr(self._y.transpose(0, 2, 1))
+            self._basis = basis.transpose(0, 2, 1).astype(np.complex64)
             self._y = triangle.transpose(0, 2, 1)
             self._dense_flops = 16.0 * views * width * length**2
 
@@ -196,7 +197,7 @@ class Core:
         values.real = parts[:, :, 0]
         values.imag = parts[:, :, 1]
         if self._basis is not None:
-            values = (values @ self._basis.transpose(0, 2, 1)).astype(np.complex64)
+            values = values @ self._basis
         return np.ascontiguousarray(from_views(self.problem, values.transpose(1, 0, 2)))
 
     def fit_of_the_tile(self) -> tuple[Array, Array, Array]:

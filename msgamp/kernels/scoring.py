@@ -26,13 +26,37 @@ def squared_error(estimate: Array, truth: Array, mask: Array) -> float:
 
 
 @kernel
-def row_energies(rows: Array, energies: Array) -> None:
-    """Fill `energies` with Σ x² along each row of a float32 matrix, in float64."""
-    for n in range(len(rows)):
-        total = 0.0
-        for c in range(rows.shape[1]):
-            total += np.float64(rows[n, c]) * rows[n, c]
-        energies[n] = total
+def channel_sums(estimate: Array, senders: Array, truth: Array, support: Array, complete: Array, sums: Array) -> None:
+    """Add to `sums` (5,) the error and the energy on the active entries, both on complete frames, and all the error.
+
+    `estimate` is (N, T, M). The other arrays have a row for each of the `senders`, which are in ascending order.
+    """
+    devices, window, antennas = estimate.shape
+    entries = estimate.reshape((devices, window * antennas)).view(np.float32)
+    row = 0
+    elsewhere = 0.0
+    for device in range(devices):
+        if row == len(senders) or senders[row] != device:
+            for index in range(entries.shape[1]):
+                elsewhere += np.float64(entries[device, index]) * entries[device, index]
+            continue
+        for t in range(window):
+            error = energy = 0.0
+            for m in range(antennas):
+                true = np.complex128(truth[row, t, m])
+                difference = estimate[device, t, m] - true
+                error += difference.real**2 + difference.imag**2
+                energy += true.real**2 + true.imag**2
+            if support[row, t]:
+                sums[0] += error
+                sums[1] += energy
+            else:
+                elsewhere += error
+            if complete[row, t]:
+                sums[2] += error
+                sums[3] += energy
+        row += 1
+    sums[4] += sums[0] + elsewhere
 
 
 @kernel

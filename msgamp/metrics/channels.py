@@ -14,6 +14,8 @@ from msgamp.metrics.registry import Metric, measures
 from msgamp.models.draw import Draw
 from msgamp.problem import shaped
 
+_COLUMNS = ("error", "energy", "frame_error", "frame_energy", "error_all")
+
 
 def active_error(truth: Draw, rows: Array) -> float:
     """Return the squared error of the senders' `rows` on the active entries. If it is not finite, return that of 0."""
@@ -33,21 +35,9 @@ def channel_errors(truth: Draw, estimate: Estimate) -> dict[str, Any]:
     An estimate without channels has no NMSE, and all these are NaN.
     """
     if estimate.channels is None:
-        return dict.fromkeys(("error", "energy", "frame_error", "frame_energy", "error_all"), math.nan)
-    squared_error = kernels.scoring.squared_error
-    rows = estimate.channels[truth.senders]
-    zeros = np.zeros_like(rows)
-    on_active = squared_error(rows, truth.sender_channels, truth.sender_support)
-    on_pauses = squared_error(rows, truth.sender_channels, ~truth.sender_support)
-
-    energies = np.empty(len(truth.gain))
-    kernels.scoring.row_energies(estimate.channels.view(np.float32).reshape(len(energies), -1), energies)
-    energies[truth.senders] = 0
-    on_silent_devices = float(energies.sum())
-    return {
-        "error": on_active,
-        "energy": squared_error(zeros, truth.sender_channels, truth.sender_support),
-        "frame_error": squared_error(rows, truth.sender_channels, truth.sender_complete),
-        "frame_energy": squared_error(zeros, truth.sender_channels, truth.sender_complete),
-        "error_all": on_active + on_pauses + on_silent_devices,
-    }
+        return dict.fromkeys(_COLUMNS, math.nan)
+    sums = np.zeros(len(_COLUMNS))
+    kernels.scoring.channel_sums(
+        estimate.channels, truth.senders, truth.sender_channels, truth.sender_support, truth.sender_complete, sums
+    )
+    return dict(zip(_COLUMNS, sums.tolist(), strict=True))

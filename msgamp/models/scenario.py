@@ -242,7 +242,7 @@ class Scenario:
         draw, _ = self._draw_without_fading(self.seed if seed is None else seed, trial)
         fading = np.zeros(draw.sender_channels.shape, np.complex64)
         is_active = draw.sender_support
-        fading[is_active] = complex_normal(draw.generator("fading"), (np.count_nonzero(is_active), fading.shape[2]))
+        fading[is_active] = complex_normal(draw.generator("fading"), fading[is_active].shape)
         return draw.sending(fading * draw.amplitudes(draw.gain))
 
     def _draw_without_fading(self, seed: int, trial: int) -> tuple[Draw, Array]:

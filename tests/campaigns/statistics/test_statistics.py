@@ -79,9 +79,9 @@ def part(rows, start, stop):
 
 def test_intervals_cover_on_real_trials_with_a_heavy_tail(rows):
     """Campaigns of the default 1000 trials, drawn from a pool whose own values are then the truth."""
-    rng, whole = np.random.default_rng(0), Tally().prefixes(rows).at(-1).results(8)
+    rng, whole = np.random.default_rng(0), Tally().prefixes(rows).at(-1).results(8).columns
     samples = [{name: column[picks] for name, column in rows.items()} for picks in rng.integers(0, 6000, (400, 1000))]
-    results = [Tally().prefixes(part(sample, 0, 1000)).at(-1).results(8) for sample in samples]
+    results = [Tally().prefixes(part(sample, 0, 1000)).at(-1).results(8).columns for sample in samples]
     for name in ("nmse_db", "nmse_frame_db", "aer"):
         assert coverage([(0, each[f"{name}_low"], each[f"{name}_high"]) for each in results], whole[name]) > 0.92, name
 
@@ -115,11 +115,14 @@ def test_sums_do_not_depend_on_the_batches(rows, cuts):
     for start, stop in pairwise([0, *sorted(cuts), 200]):
         tally = tally.prefixes({name: column[start:stop] for name, column in rows.items()}).at(-1)
     whole = Tally().prefixes(part(rows, 0, 200)).at(-1)
-    assert (tally.results(8), tally.trace()) == (whole.results(8), whole.trace())
+    assert (tally.results(8).columns, tally.trace()) == (whole.results(8).columns, whole.trace())
 
 
 def test_results_are_ratios_of_sums(rows):
-    results, total = Tally().prefixes(rows).at(-1).results(8), {name: column.sum() for name, column in rows.items()}
+    results, total = (
+        Tally().prefixes(rows).at(-1).results(8).columns,
+        {name: column.sum() for name, column in rows.items()},
+    )
     assert results["nmse_db"] == pytest.approx(10 * np.log10(total["error"] / total["energy"]))
     assert results["aer"] == pytest.approx(
         total["misses"] / total["active_symbols"] + total["false_alarms"] / total["silent_symbols"]
@@ -134,7 +137,7 @@ def test_trials_are_counted_once_and_in_order(rows):
 
 def test_a_cell_stops_at_the_first_count_that_meets_all_targets(rows):
     prefixes = Tally().prefixes(part(rows, 0, 1500))
-    results = [prefixes.at(index).results(8) for index in range(19, 1500)]
+    results = [prefixes.at(index).results(8).columns for index in range(19, 1500)]
     narrow = next(each["trials"] for each in results if each["nmse_db_high"] - each["nmse_db_low"] <= 0.6)
     erring = next(each["trials"] for each in results if each["error_trials"] >= 25)
 

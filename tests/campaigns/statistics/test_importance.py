@@ -1,0 +1,176 @@
+"""Campaigns with sampling=importance."""
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from scipy.integrate import quad
+from scipy.optimize import brentq
+from scipy.stats import gamma
+
+import analysis
+import msgamp
+from campaigns import ConfigError, merge, replay
+from campaigns._screen import results_table
+from campaigns._storage.store import Store
+from tests.msgamp.test_sampling import orthogonal_rates
+from tests.support import campaign, outcome, quietly, summary
+
+ORTHOGONAL = "scenario=rare_slot N=16 L=16 K=4 M=16 pilots=zadoff_chu algo=ep sampling=importance"
+SMALL = "scenario=rare_slot N=24 L=8 K=3 M=6 snr=0"
+
+
+def own_missed(draw, estimate):
+    return np.sum(draw.support & ~estimate.active), draw.support.sum()
+
+
+def is_near(cell, metric, expected):
+    """Whether `expected` lies within twice the cell's 95 % margins, and the interval is narrower than a factor of 4."""
+    value, low, high = (cell[metric + ending] for ending in ("", "_low", "_high"))
+    return 2 * low - value <= expected <= 2 * high - value and high < 4 * low
+
+
+def test_all_kinds_of_metric_match_their_closed_forms(folder):
+    cell = quietly(*ORTHOGONAL.split(), snr=0, trials=3000, keep_trials=1000, metrics=own_missed, target_pfa=1e-8).iloc[
+        0
+    ]
+    missed, false_alarm = orthogonal_rates(0)
+    active = gamma(16, scale=1 + 1 / 16)
+    silent = gamma(16, scale=1 / 16)
+    crossing = brentq(lambda x: active.logcdf(x) - silent.logsf(x), 1, 16)
+    swapped, _ = quad(lambda x: 12 * silent.pdf(x) * active.cdf(x), 0, 16, epsabs=0)
+    expected = {
+        "missed": missed,
+        "own_missed": missed,
+        "false_alarm": false_alarm,
+        "aer": missed + false_alarm,
+        "missed_top_k": swapped,
+        "equal_error": active.cdf(crossing),
+        "missed_at_pfa": active.cdf(silent.isf(1e-8)),
+    }
+    assert max(expected.values()) < 1e-6
+    assert [name for name, value in expected.items() if not is_near(cell, name, value)] == []
+    assert cell["nmse_db"] == pytest.approx(10 * np.log10(1 / 17), abs=0.1)
+    assert cell["rarest_failure"] == 3 / 600
+
+    cells = analysis.gather("default")
+    assert analysis.plot_convergence(cells, ax=Figure().gca())["nmse_db"].iloc[-1] == pytest.approx(-12.3, abs=0.15)
+    curve = analysis.plot_roc(cells, ax=Figure().gca()).dropna(subset="score").query("not flagged")
+    point = curve.iloc[abs(np.log(curve["missed"] / missed + 1e-30)).argmin()]
+    assert 0.3 < point["missed"] / active.cdf(silent.isf(point["false_alarm"])) < 3
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        "scenario=rare_slot N=24 L=8 K=3 M=2 snr=0 algo=ep,mmv_amp max_delay=1 T=2",
+        "scenario=rare_slot N=24 L=8 K=3 M=2 snr=0 algo=ep,covariance access_points=2",
+        "N=24 L=8 T=16 rho=0.06 algo=arbp,gamp snr=2",
+    ],
+)
+def test_weighted_results_and_differences_agree_with_plain_ones(folder, model):
+    results = quietly(*model.split(), "sampling=plain,importance", trials=300)
+    for _, (plain, weighted) in results.groupby("algo").apply(lambda cells: cells.to_dict("records")).items():
+        for metric in ("nmse_db", "missed", "false_alarm", "missed_top_k", "wrong_delay"):
+            if plain[metric] and plain[metric] == plain[metric]:
+                widths = [each[f"{metric}_high"] - each[f"{metric}_low"] for each in (plain, weighted)]
+                assert abs(plain[metric] - weighted[metric]) < np.hypot(*widths), metric
+
+    cells = analysis.gather("default")
+    first, second = cells["algo"].unique()
+    for metric in ("aer", "flops"):
+        values = cells.pivot(index="sampling", columns="algo", values=metric).loc[["plain", "importance"]]
+        differences = analysis.paired(cells, first, second, metric)["difference"]
+        assert differences.tolist() == pytest.approx((values[first] - values[second]).tolist())
+
+
+def test_weighted_results_do_not_depend_on_batches_or_shards(folder, capsys):
+    grid = (
+        *SMALL.split(),
+        "algo=ep,covariance",
+        "sampling=importance",
+        "trials=90",
+        "keep_trials=40",
+        "trace_trials=55",
+    )
+    quietly(*grid)
+    quietly(*grid, batch_size=7, campaign="batches")
+    for shard in ("3/3", "1/3", "2/3"):
+        quietly(*grid, shard=shard, campaign="shards")
+    assert merge.main(["shards"]) == 0
+    assert outcome(folder) == outcome(folder, "batches") == outcome(folder, "shards")
+    traces = [[each.trace for each in Store(name).records(print).values()] for name in ("default", "batches", "shards")]
+    assert traces[0] == traces[1] == traces[2]
+
+    assert replay.main(["default", "algo=ep", "--by", "aer"]) == 0
+    assert "Identical" in capsys.readouterr().out
+    assert 0 < np.load(next(folder.glob("results/default/replay/*.npz")))["weight"] <= 5
+
+
+def test_a_cell_stops_when_its_interval_is_narrow_enough(folder):
+    cell = quietly(*ORTHOGONAL.split(), snr=0, trials=10**5, target_relative_width=0.4).iloc[0]
+    assert (cell["stop_reason"], cell["trials"] < 2000) == ("target_relative_width", True)
+    assert 0.39 < (cell["aer_high"] - cell["aer_low"]) / 2 / cell["aer"] <= 0.4
+
+
+def test_a_failure_that_no_move_provokes_is_flagged_everywhere_with_its_trials(folder):
+    def unlucky(problem, rng):
+        result = msgamp.estimate(problem.y, problem.pilots, problem.noise_var, "ep", traffic="synchronous")
+        return result.replace(activity=result.activity * (rng.random() > 0.02))
+
+    words = ORTHOGONAL.replace(" algo=ep", "").split()
+    quietly(*words, algo=[unlucky, "ep"], snr=0, trials=600)
+    bad, good = summary(folder).fillna("").itertuples()
+    assert "aer" in bad.flagged_metrics.split()
+    assert "aer" not in good.flagged_metrics.split()
+
+    cells = analysis.gather("default")
+    table = analysis.trials(cells.iloc[0])
+    worst = (table["misses"] * table["sampling_weight"]).nlargest(3).index.tolist()
+    assert "aer: {} {} {}".format(*worst) in bad.dominant_trials
+    screen = results_table(list(Store("default").records(print).values()))
+    assert f"{bad.aer:.1e}*" in screen
+    assert "aer comes mostly from the trials {}, {}, {}".format(*worst) in screen
+    assert screen.count("blind below 3e-02") == 2
+
+    axes = Figure().gca()
+    assert analysis.plot_metric(cells, "aer", ax=axes)["flagged"].tolist() == [True, False]
+    assert "few effective trials" in [text.get_text() for text in axes.get_legend().get_texts()]
+    page = analysis.write_report(cells, folder / "report").read_text()
+    assert "aer: {} {} {}".format(*worst) in page
+    assert "blind below" in page
+
+
+def louder(draw, rng):
+    return draw.replace(noise=2 * draw.noise)
+
+
+class Own(msgamp.Scenario):
+    def draw(self, seed=None, trial=0):
+        return louder(super().draw(seed, trial), None)
+
+
+@pytest.mark.parametrize(
+    ("settings", "reason"),
+    [
+        ({"model": louder}, "a model function may change"),
+        ({"model": Own}, "Own has a draw"),
+        ({"model": "waveform"}, "not built for a waveform"),
+        ({"window_step": 4}, "not built for window_step"),
+        ({"metrics": "equal_error"}, "gives no equal_error under traffic=asynchronous"),
+    ],
+)
+def test_it_is_refused_where_it_is_not_built(folder, settings, reason):
+    with pytest.raises(ConfigError, match=reason):
+        campaign(sampling="importance", **settings)
+
+
+def test_only_the_first_trials_are_traced_and_nothing_else_changes(folder):
+    grid = (*SMALL.split(), "algo=ep,covariance", "trials=30")
+    few = quietly(*grid, trace_trials=10, batch_size=7)
+    everyone = quietly(*grid, campaign="all")
+    assert few[["nmse_db", "aer", "flops"]].equals(everyone[["nmse_db", "aer", "flops"]])
+    first = quietly(*grid[:-1], trials=10, campaign="first")
+    drawn = analysis.plot_convergence(analysis.gather("default"), ax=Figure().gca())
+    assert drawn.groupby("algo", sort=False)["nmse_db"].last().tolist() == pytest.approx(first["nmse_db"].tolist())
+    stored = [record.trace["nmse_db"][-1] for record in Store("default").records(print).values()]
+    assert sorted(stored) == pytest.approx(sorted(first["nmse_db"]))
