@@ -1,4 +1,4 @@
-"""Measure how often the 95 % intervals contain the true value: python -m analysis.coverage CAMPAIGN
+"""Measure the coverage and the width of the 95 % intervals: python -m analysis.coverage CAMPAIGN
 
 The stored trials of a cell are taken as the whole population, so the cell's own results are the true values. Small
 samples are drawn from these trials with replacement. Their intervals come from the same code as those of a campaign.
@@ -18,18 +18,19 @@ from tqdm import tqdm
 
 from analysis._command import cells_for, command_parser
 from analysis._data.cells import Cell, algorithm_of, lacks_channels, rows_of, usable
-from analysis._data.trial_tables import TrialTable, common_trials, trial_columns
+from analysis._data.trial_tables import TrialTable, common_trials, trial_columns, with_metric
 from analysis._data.views import views
 from analysis._judging.claims import iterations_apart
 from analysis._tables import markdown, write_csv
 from campaigns import ConfigError, exit_status, intervals, roc
 from campaigns.intervals import Interval, Sums
-from campaigns.results import frame_length
+from campaigns.results import frame_length, is_weighted
 from msgamp._types import Array
 from msgamp.metrics import METRICS
+from msgamp.sampling import WEIGHT
 
 # The numbers of trials in a sample.
-_SIZES = (30, 100, 1000)
+_SIZES = (30, 200, 1000)
 # To serve as the population, a cell needs several times the trials of the largest sample.
 _FEWEST_STORED_TRIALS = 5 * max(_SIZES)
 # What the table calls the interval of each kind of metric.
@@ -49,7 +50,7 @@ _CHECKED_METRICS = (
     "equal_error",
     "missed_at_pfa",
 )
-# A case counts only if this many of its samples got an interval.
+# A case counts only if this many of its samples got an interval without a flag.
 _FEWEST_GIVEN = 100
 # This is fewer resamples than a report uses, because the bootstrap is repeated for every sample.
 _BOOTSTRAP_RESAMPLES = 400
@@ -57,8 +58,8 @@ _BOOTSTRAP_RESAMPLES = 400
 _SAMPLES_FOR_TARGET = 25
 # A sample under the stopping rule may grow to this multiple of its expected size.
 _LONGEST_STOPPED_FACTOR = 4
-# The summary counts the cases below this coverage in %. It is about two standard errors below 95 at 400 samples.
-_LOW_COVERAGE = 93
+# The summary counts the cases below this coverage in %. It is about three standard errors below 95 at 400 samples.
+_LOW_COVERAGE = 92
 
 #: A function that takes the indices of some trials, and returns their interval.
 Method = Callable[[Array], Interval]
@@ -80,21 +81,25 @@ def _take(table: TrialTable, picks: Array) -> TrialTable:
 
 def _histogram(table: TrialTable, picks: Array) -> roc.Histogram:
     """Return the histogram of the scores in the trials at the indices `picks`."""
-    return roc.Histogram.of(range(len(picks)), table["score_counts"][picks])
+    sample = _take(table, picks)
+    return roc.Histogram.of(range(len(picks)), sample["score_counts"], sample.get(WEIGHT))
 
 
 def _single_method(cell: Cell, name: str) -> Method:
     """Return the method for one cell's value of a metric."""
     metric = METRICS[name]
-    table = metric.of(trial_columns(cell, metric.stored))
+    table = with_metric(trial_columns(cell, metric.stored), metric)
     length = frame_length(cell)
 
     def method(picks: Array) -> Interval:
         if metric.kind == "roc":
             return _histogram(table, picks).read(metric, cell, length)
         if metric.kind == "mean":
-            return intervals.mean(table[metric.columns[0]][picks])
-        return intervals.of_metric(metric, Sums.of(_take(table, picks)), length)
+            return intervals.from_influences(*intervals.linearised(metric, _take(table, picks)))
+        sample = _take(table, picks)
+        terms = intervals.sum_terms(sample, [metric.columns])
+        sums = Sums(len(picks), {term: values.sum() for term, values in terms.items()})
+        return intervals.of_metric(metric, sums, length)
 
     return method
 
@@ -115,9 +120,8 @@ def _paired_method(first: Cell, second: Cell, name: str) -> Method:
     return method
 
 
-def _convergence_method(first: Cell, second: Cell) -> Method:
+def _convergence_method(first_errors: Array, second_errors: Array) -> Method:
     """Return the method for the difference between two cells in their iterations to converge."""
-    first_errors, second_errors = (table["trace_error"] for table in common_trials([first, second], ["trace_error"]))
     return lambda picks: iterations_apart(first_errors[picks], second_errors[picks], 0.95, _BOOTSTRAP_RESAMPLES)
 
 
@@ -139,12 +143,13 @@ def _stopped_method(cell: Cell, size: int) -> Method:
     min_trials = size // 3
 
     def method(picks: Array) -> Interval:
-        value, low, high = after_each_trial(picks)
+        running = after_each_trial(picks)
+        value, low, high = running
         may_stop = high - low <= target_width
         may_stop[:min_trials] = False
         may_stop[-1] = True  # a campaign also stops when it has run all its trials
         stop = may_stop.argmax()
-        return Interval(value[stop], low[stop], high[stop])
+        return Interval(value[stop], low[stop], high[stop]).resting_on(running.effective_trials[stop])
 
     return method
 
@@ -152,8 +157,10 @@ def _stopped_method(cell: Cell, size: int) -> Method:
 def _metric_cases(members: Sequence[Cell], metric: str) -> Iterator[_Case]:
     """Yield the cases of one metric for cells under the same conditions: each cell, and its difference to the first."""
     kind = _INTERVAL_NAMES[METRICS[metric].kind]
+    if is_weighted(members[0]):
+        kind += ", weighted"
     for cell in members:
-        is_meaningful = kind == "NMSE" or algorithm_of(cell) != "genie"
+        is_meaningful = METRICS[metric].kind == "decibels" or algorithm_of(cell) != "genie"
         if cell[metric] and is_meaningful:
             yield _Case(kind, f"{metric}: {cell['name']}", cell["trials"], _single_method(cell, metric))
     first, *others = members
@@ -172,8 +179,8 @@ def _convergence_cases(members: Sequence[Cell]) -> Iterator[_Case]:
     for cell in others:
         if cell["iterations"] and not cell["window_step"] and not lacks_channels(cell):
             name = f"{cell['name']} − {algorithm_of(first)}"
-            trials = min(cell["trials"], first["trials"])
-            yield _Case("paired iterations", name, trials, _convergence_method(cell, first))
+            errors = [table["trace_error"] for table in common_trials([cell, first], ["trace_error"])]
+            yield _Case("paired iterations", name, len(errors[0]), _convergence_method(*errors))
 
 
 def _cases(cells: pd.DataFrame) -> list[_Case]:
@@ -188,25 +195,30 @@ def _cases(cells: pd.DataFrame) -> list[_Case]:
 
 
 def _check(method: Method, truth: float, samples: Array) -> dict[str, float]:
-    """Return the columns `given`, `coverage` and `width` of `measure`. Each row of `samples` indexes some trials."""
-    _, low, high = np.array([method(picks) for picks in samples], float).T
+    """Return the numeric columns of `measure`. Each row of `samples` indexes some trials."""
+    found = [method(picks) for picks in samples]
+    value, low, high = np.array(found, float).T
     has_interval = np.isfinite(low + high)
-    if has_interval.sum() < min(_FEWEST_GIVEN, len(samples)):
-        return {"given": has_interval.mean(), "coverage": np.nan, "width": np.nan}
+    is_flagged = has_interval & np.array([interval.is_flagged for interval in found])
+    is_trusted = has_interval & ~is_flagged
+    fractions = {"given": has_interval.mean(), "flagged": is_flagged.mean()}
+    if is_trusted.sum() < min(_FEWEST_GIVEN, len(samples)):
+        return fractions | dict.fromkeys(("coverage", "width", "relative_width"), np.nan)
+
     slack = 1e-9 * abs(truth)  # a cost that never varies has an interval without width
     is_covered = (low - slack <= truth) & (truth <= high + slack)
-    return {
-        "given": has_interval.mean(),
-        "coverage": is_covered[has_interval].mean(),
-        "width": np.median((high - low)[has_interval]),
-    }
+    width = np.median((high - low)[is_trusted])
+    lowest, highest = np.nanquantile(value, [0.025, 0.975])
+    relative_width = width / (highest - lowest) if highest - lowest > slack else np.nan
+    return fractions | {"coverage": is_covered[is_trusted].mean(), "width": width, "relative_width": relative_width}
 
 
 def measure(cells: pd.DataFrame, samples: int = 400) -> pd.DataFrame:
     """Return a row for each case and each size of sample.
 
-    `given` is the fraction of the `samples` that got an interval, `coverage` is the fraction of those intervals that
-    contain the true value, and `width` is their median width.
+    `given` is the fraction of the `samples` that got an interval, and `flagged` the fraction that got one with a flag.
+    Of the intervals without a flag, `coverage` is the fraction that contain the true value, and `width` the median
+    width. `relative_width` is that width over the range that holds 95 % of the samples' values.
     """
     cells = usable(cells)
     if cells["trials"].min() < _FEWEST_STORED_TRIALS:
@@ -220,7 +232,7 @@ def measure(cells: pd.DataFrame, samples: int = 400) -> pd.DataFrame:
             found = _check(case.method, truth, picks)
             rows.append({"interval": case.interval, "case": case.name, "trials": size, **found})
     for cell in rows_of(cells):
-        if lacks_channels(cell):
+        if lacks_channels(cell) or is_weighted(cell):
             continue
         for size in _SIZES:
             picks = rng.integers(0, cell["trials"], (samples, _LONGEST_STOPPED_FACTOR * size))
@@ -229,28 +241,30 @@ def measure(cells: pd.DataFrame, samples: int = 400) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _describe_coverage(cases: pd.DataFrame) -> str:
-    """Return the mean and the least coverage of some cases as text, in %."""
-    coverage = 100 * cases["coverage"].dropna()
-    if coverage.empty:
-        return "none given"
-    low_cases = (coverage < _LOW_COVERAGE).sum()
-    details = f"least {coverage.min():.0f}, {low_cases} of {len(coverage)} below {_LOW_COVERAGE}"
-    given = 100 * cases["given"].mean()
-    if round(given) < 100:
-        details += f"; {given:.0f} % given"
-    return f"{coverage.mean():.1f} ({details})"
-
-
 def _summary(measured: pd.DataFrame) -> pd.DataFrame:
-    """Return a table with a row for each kind of interval, and a column for each size of sample."""
+    """Return a table with a row for each kind of interval and each size of sample."""
     rows = []
-    for kind, of_kind in measured.groupby("interval", sort=False):
-        row = {"interval": kind}
-        for size, cases in of_kind.groupby("trials"):
-            row[f"{size} trials"] = _describe_coverage(cases)
-        rows.append(row)
+    for (kind, size), cases in measured.groupby(["interval", "trials"], sort=False):
+        coverage = 100 * cases["coverage"].dropna()
+        widths = cases["relative_width"].dropna()
+        rows.append(
+            {
+                "interval": kind,
+                "trials": str(size),
+                "flagged, %": f"{100 * cases['flagged'].mean():.0f}",
+                "cases": str(len(coverage)),
+                "median coverage, %": _rounded(coverage.median(), ".1f"),
+                "lowest, %": _rounded(coverage.min(), ".0f"),
+                f"cases below {_LOW_COVERAGE} %": str((coverage < _LOW_COVERAGE).sum()),
+                "median relative width": _rounded(widths.median(), ".2f"),
+                "greatest": _rounded(widths.max(), ".1f"),
+            }
+        )
     return pd.DataFrame(rows)
+
+
+def _rounded(value: float, format_spec: str) -> str:
+    return "–" if np.isnan(value) else format(value, format_spec)
 
 
 def _coverage(arguments: Namespace) -> None:
@@ -262,7 +276,7 @@ def _coverage(arguments: Namespace) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
-    parser = command_parser("coverage", "Measure, in %, how often each kind of 95 % interval holds the truth.")
+    parser = command_parser("coverage", "Measure the coverage and the width of each kind of 95 % interval.")
     parser.add_argument("--samples", type=int, default=400, help="campaigns drawn per case and size (default: 400)")
     parser.add_argument("--csv", type=Path, metavar="FILE", help="write every case here")
     arguments = parser.parse_args(argv)

@@ -11,6 +11,7 @@ With the QR decomposition Aᴴ = QR, the covariance of Y is Σ = RᴴR, and
 from __future__ import annotations
 
 import dataclasses
+from itertools import pairwise, starmap
 
 import numpy as np
 
@@ -51,6 +52,7 @@ class Whitened:
         # Consecutive blocks with the same active devices share one decomposition.
         is_new = np.append(True, (sender_is_active[1:] != sender_is_active[:-1]).any(axis=1))
         self._pattern = is_new.cumsum() - 1
+        self._stretches = list(starmap(slice, pairwise([*np.flatnonzero(is_new), len(is_new)])))
         patterns = sender_is_active[is_new]
         adjoint = np.zeros((len(patterns), self._points, len(self.sent) + length, length), complex)
         adjoint[:, :, : len(self.sent)] = _adjoint(scaled[:, :, self.sent]) * patterns[:, None, :, None]
@@ -60,7 +62,7 @@ class Whitened:
 
         fading = draw.sender_channels / draw.amplitudes(draw.gain)
         self._z = self._into_views(np.concatenate([fading, draw.noise], dtype=complex))
-        self._original = _adjoint(self._q)[self._pattern] @ self._z
+        self._original = self._projected(self._z, self._q)
         self.signal = self._original.copy()
         self.width = self.signal.shape[3]
         self.strength = (self._atoms.real**2 + self._atoms.imag**2).sum(axis=2)[self._pattern]
@@ -71,16 +73,23 @@ class Whitened:
 
     def correlations(self) -> Array:
         """Return vᴴx of each atom, (G, A, n, W)."""
-        blocks, points, atoms = self.strength.shape
-        result = np.empty((blocks, points, atoms, self.width), complex)
-        for pattern, of_pattern in enumerate(_adjoint(self._atoms)):
-            sharing = self._pattern == pattern
-            result[sharing] = of_pattern @ self.signal[sharing]
-        return result
+        return self._projected(self.signal, self._atoms)
+
+    def _projected(self, values: Array, matrices: Array) -> Array:
+        """Return Mᴴ times the `values` of each block, with the matrices M (patterns, A, ·, ·) of its pattern."""
+        result = np.empty((*values.shape[:2], matrices.shape[3], values.shape[3]), complex)
+        conjugated = values.conj()  # these are far smaller than the matrices
+        for stretch, matrix in zip(self._stretches, matrices, strict=True):
+            result[stretch] = matrix.swapaxes(1, 2) @ conjugated[stretch]
+        return result.conj()
 
     def as_draw(self) -> Draw:
         """Return the draw that has the present `signal`. The part of z that Y does not show stays as it was."""
-        z = self._from_views(self._z + self._q[self._pattern] @ (self.signal - self._original))
+        change = self.signal - self._original
+        moved = np.flatnonzero(change.any(axis=(1, 2, 3)))
+        views = self._z.copy()
+        views[moved] += self._q[self._pattern[moved]] @ change[moved]
+        z = self._from_views(views)
         draw = self.draw
         fading, noise = np.split(z.astype(np.complex64), [len(self.sent)])
         channels = fading * draw.amplitudes(draw.gain) * draw.sender_support[..., None]

@@ -119,9 +119,9 @@ def test_a_failure_that_no_move_provokes_is_flagged_everywhere_with_its_trials(f
 
     words = ORTHOGONAL.replace(" algo=ep", "").split()
     quietly(*words, algo=[unlucky, "ep"], snr=0, trials=600)
-    bad, good = summary(folder).fillna("").itertuples()
+    bad, good = summary(folder).itertuples()
     assert "aer" in bad.flagged_metrics.split()
-    assert "aer" not in good.flagged_metrics.split()
+    assert "aer" not in str(good.flagged_metrics).split()
 
     cells = analysis.gather("default")
     table = analysis.trials(cells.iloc[0])

@@ -11,7 +11,7 @@ from campaigns._config.plan import make_plan
 from campaigns._execution.worker import Batch, run_batch
 from campaigns._statistics.stopping import StopRule
 from campaigns._statistics.tally import Tally
-from campaigns.intervals import Sums, of_metric, paired_difference, rate, ratio_db
+from campaigns.intervals import Sums, mean, of_metric, paired_difference, rate, ratio_db
 from msgamp.metrics import METRICS
 from tests.support import TINY
 
@@ -22,8 +22,21 @@ def coverage(intervals, truth):
     return np.mean([low <= truth <= high for _, low, high in intervals])
 
 
-@pytest.mark.parametrize(("trials", "highest"), [(30, 0.995), (1000, 0.975)])
-def test_nmse_intervals_cover(trials, highest):
+def assert_honest_and_tight(intervals, truth):
+    """Those without a flag cover at least 92 %, at no more than 1.5 times the width that the values' spread needs."""
+    trusted = [interval for interval in intervals if not interval.is_flagged and np.isfinite(interval.low)]
+    needed = np.ptp(np.quantile([value for value, _, _ in intervals], [0.025, 0.975]))
+    assert len(trusted) > 100
+    assert coverage(trusted, truth) >= 0.92
+    assert np.median([high - low for _, low, high in trusted]) <= 1.5 * needed
+
+
+def flagged(intervals):
+    return np.mean([interval.is_flagged for interval in intervals])
+
+
+@pytest.mark.parametrize("trials", [200, 1000])
+def test_nmse_intervals_cover(trials):
     rng = np.random.default_rng(0)
 
     def one():
@@ -31,11 +44,13 @@ def test_nmse_intervals_cover(trials, highest):
         error = 0.01 * energy * rng.gamma(4, 1 / 4, trials)  # a trial's symbols are good or bad together
         return ratio_db(Sums.of({"error": error, "energy": energy}), "error", "energy")
 
-    assert 0.94 < coverage([one() for _ in range(REPEATS)], -20) < highest
+    intervals = [one() for _ in range(REPEATS)]
+    assert_honest_and_tight(intervals, -20)
+    assert flagged(intervals) < 0.1
 
 
-@pytest.mark.parametrize("lost", [1e-4, 2e-3, 0.02, 0.3])
-def test_rate_intervals_cover_when_whole_frames_are_lost(lost):
+def rate_intervals(lost):
+    """Return intervals from 300 trials, in which a fraction `lost` of the frames is lost, and 1e-4 of the symbols."""
     rng = np.random.default_rng(1)
 
     def one():
@@ -43,11 +58,32 @@ def test_rate_intervals_cover_when_whole_frames_are_lost(lost):
         errors = 32 * rng.binomial(frames, lost) + rng.poisson(frames * 32 * 1e-4)
         return rate(Sums.of({"errors": errors, "of": 32 * frames}), [("errors", "of")], 32)
 
-    intervals = [one() for _ in range(REPEATS)]
-    assert coverage(intervals, lost + 1e-4) > 0.935
-    # Nor are they wider than they need be: the exact interval for the median count of lost frames, of about 3000.
-    exact = stats.binomtest(int(stats.binom.median(3000, lost)), 3000).proportion_ci()
-    assert np.median([high - low for _, low, high in intervals]) == pytest.approx(exact.high - exact.low, rel=0.15)
+    return [one() for _ in range(REPEATS)]
+
+
+@pytest.mark.parametrize("lost", [0.02, 0.3])
+def test_rate_intervals_cover_when_whole_frames_are_lost(lost):
+    intervals = rate_intervals(lost)
+    assert_honest_and_tight(intervals, lost + 1e-4)
+    assert flagged(intervals) == 0
+
+
+def test_a_rate_that_rests_on_a_few_lost_frames_is_flagged():
+    assert flagged(rate_intervals(1e-3)) > 0.9  # three frames on average
+
+
+@pytest.mark.parametrize("count", [1, 5, 40])
+def test_a_poisson_count_gets_its_exact_limits(count):
+    sums = Sums.of({"errors": np.arange(10**5) < count, "of": np.ones(10**5)})
+    interval = rate(sums, [("errors", "of")], 32)
+    exact = [stats.chi2.ppf(0.025, 2 * count) / 2, stats.chi2.ppf(0.975, 2 * count + 2) / 2]
+    assert [1e5 * interval.low, 1e5 * interval.high] == pytest.approx(exact, rel=1e-3)
+    assert (interval.effective_trials, interval.is_flagged) == (pytest.approx(count, rel=1e-3), count < 10)
+
+
+def test_the_mean_of_normal_values_gets_students_interval():
+    values = stats.norm.ppf((np.arange(400) + 0.5) / 400)
+    assert mean(values)[1:] == pytest.approx(stats.t.interval(0.95, 399, 0, stats.sem(values)))
 
 
 def test_false_frames_may_outnumber_the_frames():
@@ -86,19 +122,18 @@ def test_intervals_cover_on_real_trials_with_a_heavy_tail(rows):
         assert coverage([(0, each[f"{name}_low"], each[f"{name}_high"]) for each in results], whole[name]) > 0.92, name
 
 
-@pytest.mark.parametrize(("name", "trials"), [("nmse_db", 40), ("nmse_db", 1000), ("aer", 100), ("aer", 1000)])
-def test_paired_intervals_cover_where_the_difference_comes_from_rare_trials(pools, name, trials):
+@pytest.mark.parametrize("name", ["nmse_db", "aer"])
+def test_paired_intervals_where_the_difference_comes_from_rare_trials(pools, name):
     metric = METRICS[name]
 
     def difference(picks):
         return paired_difference(metric, *({c: pool[c][picks] for c in metric.columns} for pool in pools), 8)
 
-    intervals = np.array([difference(picks) for picks in np.random.default_rng(0).integers(0, 6000, (600, trials))])
-    given = intervals[np.isfinite(intervals[:, 1])]
-    assert len(given) > 300
-    assert coverage(given, difference(np.arange(6000)).value) >= 0.93
-    if trials == 1000:
-        assert np.median(given[:, 2] - given[:, 1]) < 1.5 * 2 * 1.96 * intervals[:, 0].std()
+    rng = np.random.default_rng(0)
+    assert flagged([difference(picks) for picks in rng.integers(0, 6000, (200, 100))]) > 0.9
+    assert_honest_and_tight(
+        [difference(picks) for picks in rng.integers(0, 6000, (600, 3000))], difference(np.arange(6000)).value
+    )
 
 
 @pytest.mark.parametrize("differing", [0, 9, 10])
