@@ -26,8 +26,7 @@ def _print_differences(table: pd.DataFrame) -> None:
     shown = table[["first", "second"]].map(lambda name: without(shared, name))
     shown["trials"] = table["trials"]
     heading = f"{table['metric'].iloc[0]}: first − second (95 %)"
-    shown[heading] = [with_interval(*row) for row in table[["difference", "low", "high"]].to_numpy()]
-    shown[heading] += table["flagged"].map({True: "*", False: ""})
+    shown[heading] = [with_interval(*row) for row in table[["difference", "low", "high", "flagged"]].to_numpy()]
     print(shown.to_string(index=False))
     if table["flagged"].any():
         print("* This difference rests on few effective trials, so its interval is unreliable.")

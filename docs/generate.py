@@ -76,7 +76,9 @@ def _columns() -> Iterator[str]:
         "`summary.csv` and `analysis.gather` have a row per cell, with its [keys](keys.md), `trials`, `status`, "
         "`stop_reason`, `warning` and these metrics. Sums run over the trials, and their terms are columns of the "
         "[per-trial table](../storage.md#the-per-trial-table). `NAME_low` and `NAME_high` are the limits of a 95 % "
-        "[interval](../intervals.md), and `NAME_trials` is the number of trials that a metric rests on."
+        "[interval](../intervals.md), and `NAME_trials` is the number of trials that a metric rests on. "
+        "`flagged_metrics` and `dominant_trials` name the [flagged](../intervals.md#flags) results and their trials. "
+        "`rarest_failure` is what a [weighted cell](../rare.md#when-to-trust-it) could not have seen."
     )
     rows = [
         (f"`{name}`", each.label, _formula(each), _WHERE.get(each.given, f"with {each.given}, or by `metrics=`"))

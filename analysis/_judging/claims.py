@@ -131,7 +131,7 @@ def _iterations_difference(first: Cell, second: Cell, confidence: float) -> Inte
 def _flops_difference_percent(first: Cell, second: Cell, confidence: float) -> Interval:
     """Return the difference in flops as a percentage of the flops of `second`."""
     absolute = difference(first, second, "flops", confidence)
-    return Interval(*(100 * flops / second["flops"] for flops in absolute))
+    return Interval(*(100 * flops / second["flops"] for flops in absolute)).resting_on(absolute.effective_trials)
 
 
 _NMSE = _Quantity("NMSE (dB)", partial(difference, metric="nmse_frame_db"))
@@ -225,8 +225,9 @@ def claim_evidence(cells: pd.DataFrame) -> pd.DataFrame:
             interval = comparison.measure(comparison.first, comparison.second, confidence=confidence)
             trials = min(comparison.first["trials"], comparison.second["trials"])
             verdict = _verdict(interval, trials)
-            rows.append((conditions, claim, comparison.part, verdict, comparison.description, *interval, trials))
-    columns = ["conditions", "claim", "part", "verdict", "quantity", "value", "low", "high", "trials"]
+            about = (conditions, claim, comparison.part, verdict, comparison.description)
+            rows.append((*about, *interval, trials, bool(interval.is_flagged)))
+    columns = ["conditions", "claim", "part", "verdict", "quantity", "value", "low", "high", "trials", "flagged"]
     return pd.DataFrame(rows, columns=columns)
 
 

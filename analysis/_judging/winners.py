@@ -41,6 +41,7 @@ class _Ranking(NamedTuple):
     high: float
     clear: bool
     cpu_ratio: float
+    flagged: bool
 
 
 def main_metric(cells: Sequence[Cell]) -> str:
@@ -62,6 +63,7 @@ def winners(cells: pd.DataFrame, metric: str | None = None) -> pd.DataFrame:
     Oracles do not compete, and neither do cells that lack the metric. The columns are `conditions`, `metric`, `best`
     and its `value`, `second` and its `second_value`, and their paired `difference` with the limits `low` and `high`.
     `clear` says whether that interval excludes 0, and `cpu_ratio` is the CPU time of the best over that of the second.
+    The difference is `flagged` if it rests on few effective trials.
 
     Args:
         cells: The result of `gather`.
@@ -141,4 +143,5 @@ def _ranking(conditions: str, metric: str, best: Cell, second: Cell) -> _Ranking
         high=margin.high,
         clear=bool(margin.low * margin.high > 0),  # both limits are on the same side of 0
         cpu_ratio=cpu_ratio,
+        flagged=bool(margin.is_flagged),
     )

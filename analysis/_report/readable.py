@@ -42,8 +42,8 @@ def _limits(low: float | None, high: float | None, format_spec: str) -> str:
     return f"({_number(low, format_spec)} to {_number(high, format_spec)})"
 
 
-def with_interval(value: float | None, low: float | None, high: float | None) -> str:
-    """Return a paired difference and its limits as text.
+def with_interval(value: float | None, low: float | None, high: float | None, flagged: bool = False) -> str:
+    """Return a paired difference and its limits as text. A * marks one that rests on few effective trials.
 
     >>> with_interval(-0.01234, -0.02, 0.0041)
     '−0.0123 (−0.02 to +0.0041)'
@@ -52,7 +52,8 @@ def with_interval(value: float | None, low: float | None, high: float | None) ->
     """
     if low is None or math.isnan(low):
         return f"{_number(value, '+.3g')} (no interval: too few trials differ)"
-    return f"{_number(value, '+.3g')} {_limits(low, high, '+.3g')}"
+    flag = "*" if flagged else ""
+    return f"{_number(value, '+.3g')}{flag} {_limits(low, high, '+.3g')}"
 
 
 def _cost(row: dict[str, Any], column: CostColumn) -> str:
@@ -108,7 +109,7 @@ def evidence(judged: pd.DataFrame) -> pd.DataFrame:
             "claim": str(row["claim"]),
             "verdict": row["verdict"],
             "least favourable comparison": row["quantity"],
-            "difference (interval)": with_interval(row["value"], row["low"], row["high"]),
+            "difference (interval)": with_interval(row["value"], row["low"], row["high"], row["flagged"]),
         }
         for row in rows_of(judged)
     )
@@ -159,7 +160,7 @@ def best(winners: pd.DataFrame) -> pd.DataFrame:
             "best": row["best"] if row["clear"] else f"{row['best']} (not clearly)",
             "by": f"{row['metric']} = {_number(row['value'], '.3g')}",
             "second": row["second"],
-            "best − second (95 %)": with_interval(row["difference"], row["low"], row["high"]),
+            "best − second (95 %)": with_interval(row["difference"], row["low"], row["high"], row["flagged"]),
             "CPU time, best / second": _number(row["cpu_ratio"], ".2f"),
         }
         for row in rows_of(winners)

@@ -1,6 +1,6 @@
 """The last step of EP: it looks for a silent atom that would explain Y better than a detected one.
 
-`kernels.swaps` states the test. A detected atom i is replaced by the candidate j if j's log-odds without i exceed
+`kernels.swaps` states the test. A detected atom i is replaced by the candidate j if j's odds without i are 9 times
 those of i. The candidates are the other atoms of i's device, and those of the silent devices with the highest scores:
 an active atom that another one hides is never hidden entirely.
 """
@@ -15,7 +15,8 @@ from msgamp.algorithms.core import Core
 
 # The least number of silent devices that are tested. If more devices are detected, as many are tested.
 _LEAST_CANDIDATES = 32
-# Only an atom with log-odds above this (p > 0.9) is tested. Below it, EP's own probabilities show the doubt.
+# Only an atom with log-odds above this (p > 0.9) is tested, and only a swap that gains as much is made. In closer
+# cases both explanations are probable, and EP's soft probabilities are nearer to the posterior than either.
 _CONFIDENT = np.log(9)
 
 
@@ -78,4 +79,4 @@ def _best_swap(core: Core, block: int, prior: Array, llr: Array) -> tuple[int, i
         is_allowed = (best_odds[devices] < 0) | ((devices == detected_devices) & (atoms[:, None] != detected))
         gains[~is_allowed] = -np.inf
     row, column = divmod(gains.argmax(), len(detected))
-    return (detected[column], atoms[row]) if gains[row, column] > 0 else None
+    return (detected[column], atoms[row]) if gains[row, column] > _CONFIDENT else None

@@ -105,7 +105,9 @@ def test_cells_that_differ_get_curves_of_their_own(cells):
 
     # A point without errors lies below all measured ones, on no curve.
     assert data["upper_limit"].tolist() == (data["aer"] == 0).tolist()
-    loose = [y for line in ax.lines if line.get_gid() is None for y in line.get_ydata()]
+    loose = [
+        y for line in ax.lines if line.get_gid() is None and line.get_label().startswith("_") for y in line.get_ydata()
+    ]
     assert 0 < len(loose) == data["upper_limit"].sum()
     assert max(loose) == ax.get_yticks()[0] < data["aer"][data["aer"] > 0].min()
     assert ax.get_yticklabels()[0].get_text() == "none"
@@ -125,14 +127,14 @@ def test_an_algorithm_without_an_option_stands_in_all_its_views(cells):
     assert len(found[""]) == 6
 
 
-def test_the_paired_interval_holds_a_bootstraps(cells):
+def test_the_paired_interval_is_near_a_bootstraps(cells):
     first, second = named(cells, "rbp snr=10"), named(cells, "genie snr=10")
     errors = [analysis.trials(cell)["error"].to_numpy() for cell in (first, second)]
     picks = np.random.default_rng(0).integers(0, 250, (2000, 250))
     resampled = 10 * np.log10(errors[0][picks].sum(axis=1) / errors[1][picks].sum(axis=1))
     value, low, high = analysis.difference(first, second)
     assert value == pytest.approx(first["nmse_db"] - second["nmse_db"])
-    assert low < np.quantile(resampled, 0.025) < np.quantile(resampled, 0.975) < high
+    assert [low, high] == pytest.approx(np.quantile(resampled, [0.025, 0.975]), abs=0.15 * (high - low))
     table = analysis.paired(cells, "ARBP", "hygamp")
     assert table["second"].tolist() == [name.replace("arbp", "hygamp") for name in table["first"]]
     assert len(table) == 4
@@ -176,8 +178,10 @@ def verdicts(cells):
 def test_claims_follow_the_data(cells):
     judged = verdicts(cells)
     assert judged["verdict"][[(4, "ARBP"), (6, "ARBP")]].tolist() == ["holds"] * 2
-    # At 0 dB the two are 0.01 dB apart, which so small a campaign cannot weigh.
-    assert [verdicts(cells[cells.snr == snr])["verdict"][2, "RBP"] for snr in (0, 10)] == ["undecided", "holds"]
+    evidence = analysis.claim_evidence(cells)
+    assert ((evidence["verdict"] == "holds") == (evidence["high"] < 0)).all()
+    assert ((evidence["verdict"] == "undecided") == ((evidence["low"] < 0) & (evidence["high"] >= 0))).all()
+    assert {"holds", "undecided"} <= set(evidence["verdict"])
     assert judged["verdict"][[(1, "RBP"), (5, "RBP"), (6, "AUD")]].tolist() == ["does not hold"] * 3
     assert verdicts(cells[cells.snr == 10])["verdict"][5, "AUD"] == "holds"
     assert judged["overall"][6, "ARBP"] == "does not hold"

@@ -63,7 +63,8 @@ def test_an_added_or_edited_metric_keeps_the_cell_and_its_numbers(folder, capsys
     first, runs = campaign(trials=12, batch_size=5).iloc[0], [run.info.run_id for run in runs_of(folder)]
     added = with_metric("a", "draw.address[1]", trials=4, batch_size=7)
     assert "12 stored trials lack a metric" in capsys.readouterr().err
-    assert added[first.index].equals(first)
+    old_columns = first.index.drop(["flagged_metrics", "dominant_trials"])  # these name the new metric too
+    assert added[old_columns].equals(first[old_columns])
     assert added[["a", "a_trials"]].tolist() == [5.5, 12]
     both = with_metric("b", "2, 8", trials=16, batch_size=3)
     assert both[["cell", "a", "a_trials", "b", "b_trials"]].tolist() == [first["cell"], 5.5, 12, 0.25, 16]
@@ -165,7 +166,7 @@ def test_a_swept_default_is_named_and_uncounted_flops_are_not_drawn(folder):
     slot("options.level=1,2", algo=["own", "gamp"], config_dir=".")
     cells = analysis.gather("default")
     analysis.plot_metric(cells, ax=(ax := Figure().gca()))
-    assert sorted(ax.get_legend_handles_labels()[1]) == ["GAMP", "own, level=1", "own, level=2"]
+    assert sorted(ax.get_legend_handles_labels()[1]) == ["GAMP", "few effective trials", "own, level=1", "own, level=2"]
     assert analysis.plot_metric(cells, x="flops", ax=Figure().gca())["curve"].tolist() == ["GAMP"]
 
 

@@ -152,8 +152,8 @@ def test_a_new_real_column_is_missing_from_old_trials(folder, monkeypatch):
     campaign(trials=6)
     plain = trial.run_trial
 
-    def with_more(*arguments):
-        result, row = plain(*arguments)
+    def with_more(*arguments, **keywords):
+        result, row = plain(*arguments, **keywords)
         return result, {**row, "novel": 0.25, "novel_list": [0.5, 1.5]}
 
     monkeypatch.setattr(trial, "run_trial", with_more)

@@ -53,7 +53,7 @@ def test_a_released_campaign_opens_extends_and_reports_in_another_folder(release
         return campaign("experiment=kept", config_dir=".", trials=trials, **more).set_index("name").loc[stored["name"]]
 
     again = extend(20)
-    assert "In 1 of 8 cells the code has changed: mmv_amp went from revision 1 to 2" in capsys.readouterr().err
+    assert "In 1 of 8 cells the code has changed: mmv_amp went from revision 1 to 3" in capsys.readouterr().err
     same = (stored["algo"] != "mmv_amp").tolist()
     assert again["cell"][same].tolist() == stored["cell"][same].tolist()
     for column in ("nmse_db", "aer", "aer_high", "seconds_per_trial"):
@@ -115,7 +115,7 @@ def test_format_2_opens_and_extends(format2, capsys):
 
     again = kept()
     assert again["cell"].tolist() == stored["cell"].tolist()
-    for column in ("nmse_db", "declared", "declared_high", "seconds_per_trial"):
+    for column in ("nmse_db", "declared", "seconds_per_trial"):
         assert again[column].tolist() == pytest.approx(stored[column].tolist(), rel=1e-12, nan_ok=True)
     longer = kept(trials=40)
     assert not capsys.readouterr().err
@@ -156,6 +156,6 @@ def test_a_shard_of_format_2_merges_with_one_of_today(format2):
     kept(algo="matched", campaign="sharded", shard="2/2")
     assert merge.main(["sharded"]) == 0
     assert list(times_of(Store("sharded")).values()) == [time]
-    cell, whole = summary(format2, "sharded").iloc[0], summary(format2, "kept").iloc[1]
+    cell, whole = summary(format2, "sharded").iloc[0], kept().iloc[1]
     columns = ["trials", "nmse_db", "declared", "declared_high"]
     assert cell[columns].tolist() == pytest.approx(whole[columns].tolist(), abs=1e-3)

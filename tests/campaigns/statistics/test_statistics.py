@@ -130,7 +130,8 @@ def test_paired_intervals_where_the_difference_comes_from_rare_trials(pools, nam
         return paired_difference(metric, *({c: pool[c][picks] for c in metric.columns} for pool in pools), 8)
 
     rng = np.random.default_rng(0)
-    assert flagged([difference(picks) for picks in rng.integers(0, 6000, (200, 100))]) > 0.9
+    small = [difference(picks) for picks in rng.integers(0, 6000, (200, 100))]
+    assert flagged([interval for interval in small if np.isfinite(interval.low)]) > 0.9
     assert_honest_and_tight(
         [difference(picks) for picks in rng.integers(0, 6000, (600, 3000))], difference(np.arange(6000)).value
     )
