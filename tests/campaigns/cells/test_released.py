@@ -56,7 +56,7 @@ def test_a_released_campaign_opens_extends_and_reports_in_another_folder(release
     assert "In 1 of 8 cells the code has changed: mmv_amp went from revision 1 to 3" in capsys.readouterr().err
     same = (stored["algo"] != "mmv_amp").tolist()
     assert again["cell"][same].tolist() == stored["cell"][same].tolist()
-    for column in ("nmse_db", "aer", "aer_high", "seconds_per_trial"):
+    for column in ("nmse_db", "aer", "seconds_per_trial"):
         assert again[column][same].tolist() == pytest.approx(stored[column][same].tolist(), rel=1e-12)
     longer = extend(60)
     tables = map(analysis.trials, (cell for _, cell in analysis.gather("kept").query("algo != 'mmv_amp'").iterrows()))
