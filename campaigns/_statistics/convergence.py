@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-# These four thresholds are empirical choices.
+# These thresholds are empirical choices.
 # A warning needs an expected further gain in NMSE of at least this many dB.
 _MIN_REMAINING_GAIN_DB = 0.2
 # It also needs a gain of at least this many dB over the last two iterations.
@@ -14,6 +14,9 @@ _MIN_LATEST_GAIN_DB = 0.05
 _MAX_DECAY = 0.9
 # Without an NMSE for each iteration, a warning needs this fraction of trials whose error was still changing.
 _MIN_UNSETTLED_FRACTION = 0.75
+# Rare errors come from the slowest trials, which hardly show in the NMSE. So under importance sampling, this fraction
+# is enough. In the paper's scenario, 3 % left the activity error rate as it was, and 33 % doubled it.
+_MIN_UNSETTLED_FRACTION_IF_WEIGHTED = 0.1
 
 
 def convergence_warning(settings: Mapping[str, Any], results: Mapping[str, Any], trace: Mapping[str, Any]) -> str:
@@ -27,7 +30,9 @@ def convergence_warning(settings: Mapping[str, Any], results: Mapping[str, Any],
     findings = []
     if unsettled_fraction:
         findings.append(f"{100 * unsettled_fraction:.0f} % of the trials were still moving")
-    if len(nmse_db) == limit:
+    if settings.get("sampling") == "importance" and (unsettled_fraction or 0) >= _MIN_UNSETTLED_FRACTION_IF_WEIGHTED:
+        findings.append("rare errors come from such trials")
+    elif len(nmse_db) == limit:
         earlier_gain, latest_gain = _last_two_gains(nmse_db)
         if latest_gain < _MIN_LATEST_GAIN_DB or _remaining_gain(earlier_gain, latest_gain) < _MIN_REMAINING_GAIN_DB:
             return ""

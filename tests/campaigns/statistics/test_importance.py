@@ -174,3 +174,9 @@ def test_only_the_first_trials_are_traced_and_nothing_else_changes(folder):
     assert drawn.groupby("algo", sort=False)["nmse_db"].last().tolist() == pytest.approx(first["nmse_db"].tolist())
     stored = [record.trace["nmse_db"][-1] for record in Store("default").records(print).values()]
     assert sorted(stored) == pytest.approx(sorted(first["nmse_db"]))
+
+
+def test_an_iteration_limit_that_raises_rare_errors_gets_a_warning(folder):
+    short, long = quietly("algo=arbp", "snr=30", "iterations=10,20", "sampling=importance", "trials=40")["warning"]
+    assert "not converged at iterations=10" in short
+    assert not long
