@@ -95,7 +95,7 @@ def _single_method(cell: Cell, name: str) -> Method:
         if metric.kind == "roc":
             return _histogram(table, picks).read(metric, cell, length)
         if metric.kind == "mean":
-            return intervals.from_influences(*intervals.linearised(metric, _take(table, picks)))
+            return intervals.of_mean(_take(table, picks), metric.columns[0])
         sample = _take(table, picks)
         terms = intervals.sum_terms(sample, [metric.columns])
         sums = Sums(len(picks), {term: values.sum() for term, values in terms.items()})
@@ -198,7 +198,8 @@ def _check(method: Method, truth: float, samples: Array) -> dict[str, float]:
     """Return the numeric columns of `measure`. Each row of `samples` indexes some trials."""
     found = [method(picks) for picks in samples]
     value, low, high = np.array(found, float).T
-    has_interval = np.isfinite(low + high)
+    is_upper_limit = (low == value) & (value == 0) | (high == value) & (value == 1)  # no error was seen
+    has_interval = np.isfinite(low + high) & ~is_upper_limit
     is_flagged = has_interval & np.array([interval.is_flagged for interval in found])
     is_trusted = has_interval & ~is_flagged
     fractions = {"given": has_interval.mean(), "flagged": is_flagged.mean()}
@@ -216,7 +217,7 @@ def _check(method: Method, truth: float, samples: Array) -> dict[str, float]:
 def measure(cells: pd.DataFrame, samples: int = 400) -> pd.DataFrame:
     """Return a row for each case and each size of sample.
 
-    `given` is the fraction of the `samples` that got an interval, and `flagged` the fraction that got one with a flag.
+    `given` is the fraction of the `samples` that got a two-sided interval, and `flagged` those with a flag.
     Of the intervals without a flag, `coverage` is the fraction that contain the true value, and `width` the median
     width. `relative_width` is that width over the range that holds 95 % of the samples' values.
     """

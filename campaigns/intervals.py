@@ -299,19 +299,46 @@ def of_metric(metric: Metric, sums: Sums, frame_length: int) -> Interval:
 def mean(values: Array, confidence: float = 0.95) -> Interval:
     """Return the mean of one value per trial, with its interval.
 
+    If all values are equal, the limits are those of `_if_constant`.
+
     >>> round(mean(np.arange(1001.0)).value)
     500
     """
-    average = values.mean()
-    return from_influences(average, (values - average) / len(values), confidence)
+    return of_mean({"values": values}, "values", confidence)
 
 
 @np.errstate(all="ignore")
-def from_influences(value: float, influences: Array, confidence: float = 0.95) -> Interval:
+def of_mean(table: Mapping[str, Array], column: str, confidence: float = 0.95) -> Interval:
+    """Do as `mean` for a column of a per-trial table, which may have weights."""
+    average, influences = _linearised_mean(table, column)
+    return _if_constant(_from_influences(average, influences, confidence), abs(average), len(influences), confidence)
+
+
+def _if_constant(interval: Interval, size: float, trials: int, confidence: float) -> Interval:
+    """Return the interval of a mean cost of the given `size`, with other limits if the cost has never varied.
+
+    A cost is often the same in all trials but a rare one. By the rule of three (J. A. Hanley and A. Lippman-Hand, JAMA
+    249(13), 1983), a fraction −ln(1 − confidence) / n of the trials may differ. Each may do so by its whole cost.
+    """
+    if not math.isnan(interval.effective_trials) or trials < 2:
+        return interval
+    margin = float(-math.log(1 - confidence) / trials * size)
+    return Interval(interval.value, interval.value - margin, interval.value + margin)
+
+
+@np.errstate(all="ignore")
+def _from_influences(value: float, influences: Array, confidence: float = 0.95) -> Interval:
     """Return the interval of a value whose sampling error is the sum of the trials' `influences`."""
     moments = [np.sum(influences**order) for order in _MOMENT_ORDERS]
     interval = _around(value, np.float64(len(influences)), moments, confidence)
     return Interval(*map(float, interval)).resting_on(float(interval.effective_trials))
+
+
+def _linearised_mean(table: Mapping[str, Array], column: str) -> tuple[float, Array]:
+    values = table[column]
+    weights = table.get(WEIGHT, np.ones(len(values)))
+    average = values.sum() / weights.sum()
+    return average, (values - average * weights) / weights.sum()
 
 
 def linearised(metric: Metric, table: Mapping[str, Array]) -> tuple[float, Array]:
@@ -321,10 +348,7 @@ def linearised(metric: Metric, table: Mapping[str, Array]) -> tuple[float, Array
         value = 10 * np.log10(top.sum() / bottom.sum())
         return value, DB_PER_LOG * (top / top.sum() - bottom / bottom.sum())
     if metric.kind == "mean":
-        values = table[metric.columns[0]]
-        weights = table.get(WEIGHT, np.ones(len(values)))
-        average = values.sum() / weights.sum()
-        return average, (values - average * weights) / weights.sum()
+        return _linearised_mean(table, metric.columns[0])
 
     pairs = [(table[errors], table[chances]) for errors, chances in metric.pairs]
     defined_pairs = [(errors, chances) for errors, chances in pairs if chances.any()]
@@ -357,4 +381,8 @@ def paired_difference(
     differs = np.any([first[name] != second[name] for name in numerators], axis=0)
     if differs.sum() < FEWEST_DIFFERING:
         return Interval(float(difference), np.nan, np.nan)
-    return from_influences(difference, first_influences - second_influences, confidence)
+
+    interval = _from_influences(difference, first_influences - second_influences, confidence)
+    if metric.kind == "mean":
+        return _if_constant(interval, max(abs(first_value), abs(second_value)), len(differs), confidence)
+    return interval

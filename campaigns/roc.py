@@ -192,7 +192,7 @@ def paired_difference(
 ) -> Interval:
     """Return a metric of `first` minus that of `second`, with its interval. Both are histograms of the same trials.
 
-    The limits are NaN if there are too few groups, or if the two together have too few missed frames.
+    The limits are NaN if there are too few groups, if none differs, or if the two have too few missed frames.
     """
     one = first._jackknife(metric, reading)
     other = second._jackknife(metric, reading)
@@ -203,6 +203,8 @@ def paired_difference(
     if np.isnan(difference) or has_few_errors or groups < FEWEST_DIFFERING:
         return Interval(difference, np.nan, np.nan)
     variance = _jackknife_variance(one.without_each_group - other.without_each_group)
+    if variance == 0:
+        return Interval(difference, np.nan, np.nan)
     margin = quantile(groups, confidence) * variance**0.5
     each = [histogram.read(metric, reading, frame_length).effective_trials for histogram in (first, second)]
     return Interval(difference, float(difference - margin), float(difference + margin)).resting_on(np.fmax(*each))

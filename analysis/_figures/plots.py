@@ -31,7 +31,7 @@ from analysis._figures.drawing import NothingToDrawError, draw, point
 from analysis._figures.style import Styles
 from analysis._judging.paired import difference
 from analysis._text import for_matplotlib
-from campaigns.intervals import from_influences, linearised
+from campaigns.intervals import of_mean
 from campaigns.results import chosen
 from msgamp.metrics import METRICS
 
@@ -131,7 +131,7 @@ def _interval(cell: Cell, metric: str) -> StoredInterval:
     except NoTableError:
         return StoredInterval(value, None, None)
     # The table may keep fewer trials than the mean rests on, so its interval is moved to the stored mean.
-    kept = from_influences(*linearised(METRICS[metric], table))
+    kept = of_mean(table, column)
     return StoredInterval(value, value + kept.low - kept.value, value + kept.high - kept.value)
 
 
