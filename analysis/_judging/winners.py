@@ -24,7 +24,7 @@ from analysis._data.cells import (
 from analysis._data.trial_tables import NoTableError
 from analysis._judging.paired import comparable, difference
 from campaigns.intervals import Interval
-from campaigns.results import chosen, departures
+from campaigns.results import chosen, departures, is_weighted
 
 
 class _Ranking(NamedTuple):
@@ -47,6 +47,8 @@ class _Ranking(NamedTuple):
 def main_metric(cells: Sequence[Cell]) -> str:
     """Return the metric by which cells of one model are judged, unless the user chooses another."""
     first = cells[0]
+    if is_weighted(first):  # the moves aim at these errors
+        return "aer"
     for name in ("missed_frames", "missed_top_k"):
         if first[name] is not None:
             return name
@@ -68,8 +70,8 @@ def winners(cells: pd.DataFrame, metric: str | None = None) -> pd.DataFrame:
     Args:
         cells: The result of `gather`.
         metric: Lower is better, except for `exact_recovery`. By default it is `missed_frames` where frames are
-            reported, `missed_top_k` on synchronous traffic, `aer` where some estimator returns no channels, and
-            otherwise `nmse_all_db`.
+            reported, `missed_top_k` on synchronous traffic, `aer` under importance sampling or where some estimator
+            returns no channels, and otherwise `nmse_all_db`.
 
     >>> from analysis import gather
     >>> winners(gather("demo").query("algo != 'hygamp'"), "aer")[["conditions", "best", "clear"]].to_numpy().tolist()
