@@ -10,14 +10,14 @@ No interval is widened for what the trials do not show. Instead, each states how
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import combinations_with_replacement, product
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
+from campaigns._sums import Sums, variance_of_sum
+from campaigns._sums import sum_terms as sum_terms
 from msgamp._types import Array
 from msgamp.metrics import Metric
 from msgamp.sampling import PLAIN_FRACTION, WEIGHT
@@ -34,9 +34,6 @@ FEWEST_DIFFERING = FEWEST_EFFECTIVE
 _NEGLIGIBLE_VARIANCE = 1e-12
 # The moments that `_around` needs.
 _MOMENT_ORDERS = (2, 3, 4)
-
-#: A key of `Sums.totals`: the name of a column, or the sorted names of the columns of a product.
-Term = str | tuple[str, ...]
 
 
 class _Limits(NamedTuple):
@@ -68,66 +65,9 @@ class Interval(_Limits):
         return self.effective_trials < FEWEST_EFFECTIVE
 
 
-@dataclass(frozen=True)
-class Sums:
-    """Sums over trials of some columns, and of products of up to four of them.
-
-    Attributes:
-        trials: The number of trials.
-        totals: The sum of each `Term`.
-    """
-
-    trials: Any
-    totals: Mapping[Any, Any]
-
-    @classmethod
-    def of(cls, columns: Mapping[str, Array]) -> Sums:
-        """Return the sums of all `columns` and of their products."""
-        terms = sum_terms(columns, [list(columns)])
-        any_term = next(iter(terms.values()))
-        return cls(len(any_term), {term: values.sum(axis=0) for term, values in terms.items()})
-
-    def moment(self, weights: Sequence[tuple[str, Any]], order: int) -> Any:
-        """Return Σ_trials (Σ_k weight_k · column_k)^order, for `weights` given as pairs (column, weight)."""
-        contributions = []
-        for factors in product(weights, repeat=order):
-            coefficient = math.prod(weight for _, weight in factors)
-            term = tuple(sorted(name for name, _ in factors))
-            contributions.append(coefficient * self.totals[term])
-        return sum(contributions)
-
-    def variance(self, weights: Sequence[tuple[str, Any]]) -> Any:
-        """Return the variance of Σ_trials Σ_k weight_k · column_k, for weights under which that sum is zero."""
-        return _variance_of_sum(self.moment(weights, 2), self.trials)
-
-
-def sum_terms(
-    columns: Mapping[str, Array], groups: Iterable[Sequence[str]], order: int | None = None
-) -> dict[Any, Array]:
-    """Return the value of each `Term` in each trial: the columns, and their products within each of `groups`.
-
-    A product has up to `order` factors. By default that is 4 in a group of two columns, as the interval of a ratio
-    needs, and 2 in any other group, which gives the variance.
-    """
-    terms: dict[Any, Array] = {name: np.asarray(column, np.float64) for name, column in columns.items()}
-    for group in groups:
-        default_order = 4 if len(group) == 2 else 2
-        highest_order = order or default_order
-        for factor_count in range(2, highest_order + 1):
-            for names in combinations_with_replacement(sorted(group), factor_count):
-                all_but_last = names[:-1] if factor_count > 2 else names[0]
-                terms[names] = terms[all_but_last] * terms[names[-1]]
-    return terms
-
-
 def quantile(trials: Any, confidence: float) -> Any:
     """Return the quantile of Student's t with `trials` − 1 degrees of freedom, for a two-sided interval."""
     return scipy.special.stdtrit(np.asarray(trials) - 1.0, 0.5 + confidence / 2)
-
-
-def _variance_of_sum(sum_of_squares: Any, trials: Any) -> Any:
-    """Return n / (n − 1) · Σ x², the estimated variance of a sum of n centred terms x."""
-    return np.maximum(sum_of_squares, 0) * trials / (np.asarray(trials) - 1.0)
 
 
 def _around(value: Any, trials: Any, moments: Sequence[Any], confidence: float) -> Interval:
@@ -142,7 +82,7 @@ def _around(value: Any, trials: Any, moments: Sequence[Any], confidence: float) 
     Section 9.3). So Student's t has Satterthwaite's 2 / (1/n_e − 1/n) degrees of freedom, but at most n − 1.
     """
     second, third, fourth = moments
-    deviation = np.sqrt(_variance_of_sum(second, trials))
+    deviation = np.sqrt(variance_of_sum(second, trials))
     # The limits on n_e and a hold exactly, so anything beyond them is rounding error.
     effective_trials = np.clip(np.where(fourth > 0, second**2 / fourth, np.inf), 1, trials)
     largest_a = 1 / (6 * np.sqrt(effective_trials))

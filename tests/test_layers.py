@@ -22,7 +22,8 @@ LAYERS = {
         "_released __main__",
     ],
     "campaigns": [
-        "_errors _hashing _offline _shards intervals",
+        "_errors _hashing _offline _shards _sums",
+        "intervals",
         "_text_files _terminal roc",
         "_statistics _plugins _model_keys",
         "_keys",

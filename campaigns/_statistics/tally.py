@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from campaigns._statistics.worst import Worst
-from campaigns.intervals import Interval, Sums, Term, of_metric, sum_terms
+from campaigns._sums import Sums, Term, sum_terms
+from campaigns.intervals import Interval, of_metric
 from campaigns.roc import Histogram
 from msgamp._types import Array
 from msgamp.metrics import METRICS, Metric
