@@ -18,7 +18,7 @@ from msgamp.problem import Dictionary, Problem
 from msgamp.receiver import receive
 from msgamp.sampling import importance_sample
 from msgamp.streams.frames import Frame
-from msgamp.traffic import AsynchronousTraffic, IndependentTraffic, SynchronousTraffic, Traffic
+from msgamp.traffic import AsynchronousTraffic, IndependentTraffic, MarkovTraffic, SynchronousTraffic, Traffic
 
 _released.install()
 
@@ -34,6 +34,7 @@ __all__ = [
     "Estimate",
     "Frame",
     "IndependentTraffic",
+    "MarkovTraffic",
     "Problem",
     "Scenario",
     "SeveralPilots",

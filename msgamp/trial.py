@@ -11,13 +11,14 @@ import numpy as np
 
 from msgamp._types import Array
 from msgamp.estimates import Estimate
-from msgamp.keys import Condition, key, number, one_of, whole
+from msgamp.keys import Condition, Settings, key, number, one_of, whole
 from msgamp.learning import learn
 from msgamp.metrics import Metric, active_error, score
 from msgamp.models.draw import Draw
 from msgamp.problem import Estimator, Observer, Problem, ignore
 from msgamp.sampling import WEIGHT
 from msgamp.streams.frames import find_frames
+from msgamp.traffic import TRAFFIC, IndependentTraffic, SynchronousTraffic, Traffic
 from msgamp.windows import cut_windows
 
 #: A trial is still moving if its error changed by more than this over the last two iterations.
@@ -35,6 +36,11 @@ LEARNED = {
 
 def _is_known(parameter: str) -> Condition:
     return Condition(f"that {parameter} is not learned", lambda values: parameter not in LEARNED[values["learn"]])
+
+
+def _has_correlated_slots(values: Settings) -> bool:
+    traffic = TRAFFIC.get(values["traffic"], Traffic)
+    return "slot" in traffic.traits and traffic.prior_log_odds is not Traffic.prior_log_odds
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,6 +83,12 @@ class Receiver:
     )
     activity_factor: float = key(
         1.0, number(1e-6, 1e6), "it is told this multiple of rho", always=True, needs=_is_known("activity")
+    )
+    prior: str = key(
+        "matched",
+        one_of(("matched", "independent")),
+        "matched to the traffic, or independent: it ignores all correlation of the activity",
+        needs=Condition("traffic with correlated activity, such as markov", _has_correlated_slots),
     )
     sliding: tuple[int, int] | None = key(
         None,
@@ -167,6 +179,7 @@ def run_trial(truth: Draw, snr: float, receiver: Receiver, *, traced: bool = Tru
         exact,
         noise_var=exact.noise_var * 10 ** (receiver.noise_error_db / 10),
         activity=exact.activity * receiver.activity_factor,
+        traffic=exact.traffic if receiver.prior == "matched" else _without_correlation(exact.traffic),
         threshold=receiver.threshold,
         scored=bool(receiver.metrics),
     )
@@ -193,6 +206,11 @@ def run_trial(truth: Draw, snr: float, receiver: Receiver, *, traced: bool = Tru
         "seconds": seconds,
         **trace.columns(_Point(row["error"], result.node_updates, result.flops), receiver.trace_length),
     }
+
+
+def _without_correlation(traffic: Traffic) -> Traffic:
+    """Return the traffic model that has the same blocks, and in which all devices and blocks are independent."""
+    return SynchronousTraffic(frame_length=traffic.frame_length) if traffic.is_constant else IndependentTraffic()
 
 
 def _slide(problem: Problem, receiver: Receiver, trace: _Trace, window: int, step: int) -> Estimate:

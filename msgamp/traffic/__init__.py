@@ -4,6 +4,7 @@ from msgamp._modules import import_all
 from msgamp.traffic.asynchronous import AsynchronousTraffic
 from msgamp.traffic.base import TRAFFIC, Traffic
 from msgamp.traffic.independent import IndependentTraffic
+from msgamp.traffic.markov import MarkovTraffic
 from msgamp.traffic.synchronous import SynchronousTraffic
 
 import_all(__name__)
@@ -11,4 +12,12 @@ import_all(__name__)
 #: The values of the key `traffic`.
 KINDS = tuple(sorted(TRAFFIC))
 
-__all__ = ["KINDS", "TRAFFIC", "AsynchronousTraffic", "IndependentTraffic", "SynchronousTraffic", "Traffic"]
+__all__ = [
+    "KINDS",
+    "TRAFFIC",
+    "AsynchronousTraffic",
+    "IndependentTraffic",
+    "MarkovTraffic",
+    "SynchronousTraffic",
+    "Traffic",
+]
