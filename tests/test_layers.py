@@ -10,7 +10,8 @@ from tests.support import ROOT
 LAYERS = {
     "msgamp": [
         "_types _modules checks host threads",
-        "arrays estimates keys theory traffic windows",
+        "arrays estimates keys theory windows",
+        "traffic",
         "problem",
         "isolation kernels streams",
         "dictionaries learning",

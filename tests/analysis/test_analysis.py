@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from scipy import stats
 
 import analysis
 from analysis import compare, plot, report
@@ -130,11 +131,15 @@ def test_an_algorithm_without_an_option_stands_in_all_its_views(cells):
 def test_the_paired_interval_is_near_a_bootstraps(cells):
     first, second = named(cells, "rbp snr=10"), named(cells, "genie snr=10")
     errors = [analysis.trials(cell)["error"].to_numpy() for cell in (first, second)]
-    picks = np.random.default_rng(0).integers(0, 250, (2000, 250))
-    resampled = 10 * np.log10(errors[0][picks].sum(axis=1) / errors[1][picks].sum(axis=1))
+
+    def gap_db(one, other, axis):
+        return 10 * np.log10(one.sum(axis=axis) / other.sum(axis=axis))
+
+    # Like ours, the BCa interval is corrected for skewness.
+    bootstrap = stats.bootstrap(errors, gap_db, paired=True, method="BCa", rng=np.random.default_rng(0))
     value, low, high = analysis.difference(first, second)
     assert value == pytest.approx(first["nmse_db"] - second["nmse_db"])
-    assert [low, high] == pytest.approx(np.quantile(resampled, [0.025, 0.975]), abs=0.15 * (high - low))
+    assert [low, high] == pytest.approx(bootstrap.confidence_interval, abs=0.15 * (high - low))
     table = analysis.paired(cells, "ARBP", "hygamp")
     assert table["second"].tolist() == [name.replace("arbp", "hygamp") for name in table["first"]]
     assert len(table) == 4
