@@ -26,7 +26,12 @@ OTHER_COLUMNS: tuple[str, ...] = (
 
 
 def is_column(name: str) -> bool:
-    """Return whether a new metric called `name` would collide with an existing column."""
+    """Return whether a user's metric called `name` would collide with an existing column.
+
+    It may have the name of a built-in metric that is not reserved, and then replaces that one.
+    """
+    if name in METRICS and not METRICS[name].reserved:
+        return False
     per_trial = (column for metric in METRICS.values() for column in metric.stored)
     taken = {*KEYS, *SETTING_COLUMNS, *RESULT_COLUMNS, *TRIAL_COUNTS, *OTHER_COLUMNS, *per_trial}
     return any(name + ending in taken for ending in ("", "_low", "_high", "_trials", "_of"))

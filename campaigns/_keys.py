@@ -15,7 +15,7 @@ from msgamp.algorithms import OPTIONS, PARTS
 from msgamp.keys import Key, Settings, flag, keys_of, number, whole
 from msgamp.metrics import METRICS
 from msgamp.models.link import Link
-from msgamp.sampling import PLAIN_FRACTION, Sampling
+from msgamp.sampling import PLAIN_FRACTION, Sampling, is_weighted
 from msgamp.traffic import KINDS
 from msgamp.trial import Receiver
 
@@ -180,11 +180,6 @@ def frame_length(settings: Settings) -> int:
     if settings["traffic"] not in KINDS:  # under a user's traffic model, that may be the whole window
         return settings["T"]
     return Traffic(settings["traffic"]).frame_length_for(settings["L"], settings["T"])
-
-
-def is_weighted(settings: Settings) -> bool:
-    """Return whether a cell's trials have weights."""
-    return settings.get("sampling") == "importance"
 
 
 def rarest_failure(settings: Settings, trials: int) -> float | None:

@@ -28,6 +28,7 @@ from campaigns._keys import (
     rarest_failure,
     rivals,
 )
+from campaigns._statistics.convergence import chains_disagree
 from campaigns._storage.records import FORMAT
 from campaigns._text_files import read_text, read_yaml
 from campaigns._values import as_text, flag_columns, is_value, shared_words, show, without
@@ -38,6 +39,7 @@ __all__ = [  # noqa: RUF022 (grouped by subject)
     "MODEL_SETTINGS",
     "RESULT_COLUMNS",
     "SETTING_COLUMNS",
+    "chains_disagree",
     "code_of_run",
     "described",
     "read_table",

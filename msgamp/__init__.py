@@ -18,7 +18,14 @@ from msgamp.problem import Dictionary, Problem
 from msgamp.receiver import receive
 from msgamp.sampling import importance_sample
 from msgamp.streams.frames import Frame
-from msgamp.traffic import AsynchronousTraffic, IndependentTraffic, MarkovTraffic, SynchronousTraffic, Traffic
+from msgamp.traffic import (
+    AsynchronousTraffic,
+    EventTraffic,
+    IndependentTraffic,
+    MarkovTraffic,
+    SynchronousTraffic,
+    Traffic,
+)
 
 _released.install()
 
@@ -32,6 +39,7 @@ __all__ = [
     "Dictionary",
     "Draw",
     "Estimate",
+    "EventTraffic",
     "Frame",
     "IndependentTraffic",
     "MarkovTraffic",

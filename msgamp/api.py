@@ -55,11 +55,11 @@ def estimate(
         pilots: Φ, (L, N).
         noise_var: σ², or None to learn it.
         algo: A name from `msgamp.ALGORITHMS`, or a function of a `Problem`.
-        activity: ρ, a scalar or (N,), or None to learn one value for all devices.
+        activity: ρ, a scalar or (N,), or None to learn one value for all devices. `EventTraffic` has its own.
         gain: β: a scalar, (N,), or (N, A) for A access points, or None to learn it. `ep` then learns a mixture
             of gains, and most others one value for all devices.
         traffic: "asynchronous" (frames of L intervals), "synchronous" (activity constant over T), "independent"
-            (each interval is a slot), or an instance of `Traffic`.
+            (each interval is a slot), or an instance of `Traffic`, such as `MarkovTraffic(stay=0.75)`.
         guard: Silent intervals after an asynchronous frame.
         threshold: The activity above which a device is declared active.
         support: The true activity, (N, T), which `genie` and the oracles need.
@@ -101,6 +101,8 @@ def estimate(
     given = {"noise_var": noise_var, "activity": activity, "gain": gain}
     unknown = [name for name, value in given.items() if value is None]
     activity = per_device("activity", 0.01 if activity is None else activity, devices)
+    if traffic.has_own_activity:
+        activity = traffic.activity_of(devices)
     if "activity" not in unknown:
         traffic.check_activity("activity", activity.min(), activity.max())
     noise_var = 1.0 if noise_var is None else checks.number("noise_var", noise_var, 0, ends="(]")
@@ -119,7 +121,7 @@ def estimate(
         gain=gain / channel_unit**2,
         traffic=traffic,
         dictionary=dictionary,
-        side_info=dict(side_info or {}),
+        side_info={**traffic.side_info, **(side_info or {})},
         observations=dict(observations or {}),
         threshold=checks.number("threshold", threshold, 0, 1, "()"),
         support=None if support is None else _support(support, devices, window),
@@ -141,6 +143,8 @@ def _solve(algo: str | Estimator, estimator: Estimator, problem: Problem, unknow
         learns = algorithm.learns
     with one_thread():
         result = learn(estimator, problem.above_rounding(), unknown, learns)
+    if not callable(algo) and "warning" in result.extras:
+        warnings.warn(result.extras["warning"], stacklevel=3)
     if "gain" not in unknown:
         _check_gain(problem, result.learned.get("noise_var", problem.noise_var))
     return result

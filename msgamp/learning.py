@@ -53,7 +53,9 @@ def learn(estimator: Estimator, problem: Problem, unknown: Collection[str], lear
         problem.observe(rows, node_updates + last_updates, flops + last_flops)
 
     result = _run(estimator, replace(_assuming(problem, values), observe=observe))
-    return result.replace(node_updates=node_updates + result.node_updates, flops=flops + result.flops, learned=values)
+    return result.replace(
+        node_updates=node_updates + result.node_updates, flops=flops + result.flops, learned=result.learned | values
+    )
 
 
 def _run(estimator: Estimator, problem: Problem) -> Estimate:

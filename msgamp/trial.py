@@ -39,7 +39,8 @@ def _is_known(parameter: str) -> Condition:
 
 
 def _has_correlated_slots(values: Settings) -> bool:
-    traffic = TRAFFIC.get(values["traffic"], Traffic)
+    given = values["traffic"]
+    traffic = type(given) if isinstance(given, Traffic) else TRAFFIC.get(given, Traffic)
     return "slot" in traffic.traits and traffic.prior_log_odds is not Traffic.prior_log_odds
 
 
@@ -86,9 +87,9 @@ class Receiver:
     )
     prior: str = key(
         "matched",
-        one_of(("matched", "independent")),
-        "matched to the traffic, or independent: it ignores all correlation of the activity",
-        needs=Condition("traffic with correlated activity, such as markov", _has_correlated_slots),
+        one_of(("matched", "learned", "independent")),
+        "matched to the traffic; learned: its parameters are unknown; or independent: all correlation is ignored",
+        needs=Condition("traffic with correlated activity, such as markov or events", _has_correlated_slots),
     )
     sliding: tuple[int, int] | None = key(
         None,
@@ -98,6 +99,14 @@ class Receiver:
         label=r"Window step $\Delta t$",
         load=lambda settings: (settings["T"], settings["window_step"]),
     )
+
+    def assumed_traffic(self, traffic: Traffic) -> Traffic:
+        """Return the traffic model that the receiver assumes, given the true one."""
+        if self.prior == "matched":
+            return traffic
+        if self.prior == "learned":
+            return traffic.with_unknown_parameters()
+        return SynchronousTraffic(frame_length=traffic.frame_length) if traffic.is_constant else IndependentTraffic()
 
     def solve(self, problem: Problem) -> Estimate:
         """Run the estimator, after learning the unknown parameters."""
@@ -179,7 +188,7 @@ def run_trial(truth: Draw, snr: float, receiver: Receiver, *, traced: bool = Tru
         exact,
         noise_var=exact.noise_var * 10 ** (receiver.noise_error_db / 10),
         activity=exact.activity * receiver.activity_factor,
-        traffic=exact.traffic if receiver.prior == "matched" else _without_correlation(exact.traffic),
+        traffic=receiver.assumed_traffic(exact.traffic),
         threshold=receiver.threshold,
         scored=bool(receiver.metrics),
     )
@@ -206,11 +215,6 @@ def run_trial(truth: Draw, snr: float, receiver: Receiver, *, traced: bool = Tru
         "seconds": seconds,
         **trace.columns(_Point(row["error"], result.node_updates, result.flops), receiver.trace_length),
     }
-
-
-def _without_correlation(traffic: Traffic) -> Traffic:
-    """Return the traffic model that has the same blocks, and in which all devices and blocks are independent."""
-    return SynchronousTraffic(frame_length=traffic.frame_length) if traffic.is_constant else IndependentTraffic()
 
 
 def _slide(problem: Problem, receiver: Receiver, trace: _Trace, window: int, step: int) -> Estimate:

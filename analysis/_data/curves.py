@@ -27,6 +27,7 @@ from analysis._data.cells import (
     usable,
 )
 from analysis._data.genie import corrected_label
+from analysis._data.optimal import sampler_label
 from campaigns.results import KEYS, MODEL_PREFIX, MODEL_SETTINGS, rivals
 
 # A cell has these keys only under some values of other keys.
@@ -96,7 +97,8 @@ def swept_keys(cells: pd.DataFrame) -> list[str]:
 def _representative(members: Sequence[Cell]) -> Cell:
     """Return the first cell of a curve, with a label that is right for all its cells, whose models may differ."""
     first = members[0]
-    return {**first, "label": corrected_label(first["label"], first["algo"], members)}
+    label = corrected_label(first["label"], first["algo"], members)
+    return {**first, "label": sampler_label(label, members)}
 
 
 def _labels(cells: Sequence[Cell], x: str | None, free: Collection[str]) -> list[str]:

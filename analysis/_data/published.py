@@ -53,6 +53,7 @@ class Point:
         settings: The settings, as the text that the file holds.
         exact: Whether a matching cell must have all its other conditions at their defaults.
         line: The number of its line in the file.
+        is_rival: Whether it is the value of another method, so that ours is not expected to agree with it.
     """
 
     source: str
@@ -61,6 +62,7 @@ class Point:
     settings: dict[str, str]
     exact: bool
     line: int
+    is_rival: bool = False
 
     def matches(self, cell: Cell, ignoring: str | None = None) -> bool:
         """Return whether the cell has the point's settings, except perhaps for the key `ignoring`."""
@@ -80,12 +82,13 @@ class _Line(NamedTuple):
 def read_points(path: Path | str | None, cells: pd.DataFrame) -> list[Point]:
     """Return the points of a CSV file, or the published ones if `path` is None.
 
-    The file's columns may be `source`, and any keys and metrics that the `cells` have.
+    The file's columns may be `source`, `rival` (the name of another method), and the cells' keys and metrics.
     """
     file = Path(path or PUBLISHED)
     metrics = metrics_of(cells)
     header, *lines = _read_lines(file)
-    known = ["source", *metrics, *setting_keys(cells)]
+    reading_keys = [key for metric in metrics.values() for key in metric.keys]
+    known = ["source", "rival", *metrics, *reading_keys, *setting_keys(cells)]
     try:
         columns = [_column_name(heading, known, file) for heading in header.fields]
     except ConfigError as error:
@@ -108,6 +111,9 @@ def _points_of_line(line: _Line, columns: list[str], metrics: Collection[str], f
     if "" in row:
         raise ConfigError(f"{where} has a value without a column")
     source = row.pop("source", file.stem)
+    rival = row.pop("rival", "")
+    if rival:
+        source = f"{rival} ({source})"
     settings = {}
     values = {}
     for column, text in row.items():
@@ -115,7 +121,7 @@ def _points_of_line(line: _Line, columns: list[str], metrics: Collection[str], f
             values[column] = _parse_number(text, where)
         elif not column.startswith(_IGNORED):
             settings[column] = _normalised(text)
-    return [Point(source, metric, value, settings, exact, line.number) for metric, value in values.items()]
+    return [Point(source, metric, value, settings, exact, line.number, bool(rival)) for metric, value in values.items()]
 
 
 def warn_of_unmatched(path: Path | str, points: list[Point], cells: pd.DataFrame) -> None:
@@ -182,6 +188,8 @@ def _parse_number(text: str, where: str) -> float:
 
 def _verdict(cell: Cell, point: Point, in_decibels: bool) -> str:
     """Return whether the cell agrees with the point, differs from it, or needs more trials to tell."""
+    if point.is_rival:
+        return _against_rival(cell, point)
     factors = (1 - TOLERANCE, 1 + TOLERANCE)
     if in_decibels:
         accepted = [point.value + 10 * math.log10(factor) for factor in factors]
@@ -196,11 +204,22 @@ def _verdict(cell: Cell, point: Point, in_decibels: bool) -> str:
     return "differs"
 
 
+def _against_rival(cell: Cell, point: Point) -> str:
+    """Return on which side of another method's value the cell's confidence interval lies."""
+    _, low, high = stored_interval(cell, point.metric)
+    if high is not None and high < point.value:
+        return "ours is lower"
+    if low is not None and low > point.value:
+        return "ours is higher"
+    return "no clear difference"
+
+
 def agreement(cells: pd.DataFrame, points: Path | str | None = None) -> pd.DataFrame:
     """Compare cells with reference values. Return a row for each point and each cell that has the point's settings.
 
     The column `ours` holds the cell's value, and `theirs` the point's. The verdict is "agrees" if the cell's value is
     within 20 % of the point's, "needs more trials" if only its interval reaches that range, and otherwise "differs".
+    Against a `rival` method, it says whether the cell's interval lies below or above the point.
 
     Args:
         cells: The result of `gather`.

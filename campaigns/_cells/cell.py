@@ -11,7 +11,7 @@ from campaigns._cells.identity import changed_streams, code_line, data_word, rev
 from campaigns._cells.metrics import Listed
 from campaigns._cells.models import build_subclass, built_in_base, is_scenario_class
 from campaigns._errors import ConfigError
-from campaigns._keys import MODEL_PREFIX, PART_PREFIXES, SCENARIO, effective, is_weighted, options_in
+from campaigns._keys import MODEL_PREFIX, PART_PREFIXES, SCENARIO, effective, options_in
 from campaigns._model_keys import BUILT_IN_MODELS
 from campaigns._plugins.function import Function
 from msgamp import Scenario, sampling
@@ -82,7 +82,7 @@ class Cell:
             words[base_name] = base.revision
         if self.scenario.traffic_model.revision > 1:
             words["traffic"] = self.scenario.traffic_model.revision
-        if is_weighted(self.settings):
+        if sampling.is_weighted(self.settings):
             words["sampling"] = sampling.REVISION
         if self.builtin:
             words["estimator"] = f"{self.functions['estimator'].name}@{REGISTRY[self.builtin].revision}"
@@ -168,8 +168,10 @@ class Cell:
     @property
     def metrics(self) -> tuple[Metric, ...]:
         """What is measured beyond the metrics of every model. This loads the user's."""
-        unasked = [metric for metric in METRICS.values() if metric.given in self.scenario.traits]
-        return (*unasked, *(each.metric() for each in self.listed))
+        reported = REGISTRY[self.builtin].reports if self.builtin else ()
+        traits = self.scenario.traits
+        unasked = {name: each for name, each in METRICS.items() if each.given in traits or name in reported}
+        return tuple((unasked | {each.name: each.metric() for each in self.listed}).values())
 
     def draw(self, trial: int) -> Draw:
         """Return the truth of one trial."""
@@ -188,7 +190,7 @@ class Cell:
     @property
     def moved_at(self) -> float | None:
         """The SNR at which importance sampling moves the draws, or None. Cells with the same share the moved draw."""
-        return self.snr if is_weighted(self.settings) else None
+        return self.snr if sampling.is_weighted(self.settings) else None
 
     @property
     def trace_length(self) -> int:

@@ -25,7 +25,6 @@ from campaigns._keys import (
     departures,
     effective,
     has_built_in_model,
-    is_weighted,
     keys_of_cell,
     options_in,
     parse,
@@ -110,7 +109,7 @@ def make_job(point: Point, parts: Parts, swept: Collection[str] = ()) -> Job:
         )
         _check_algorithm(cell, choice)
         _check_model(cell)
-        if is_weighted(cell.settings):
+        if sampling.is_weighted(cell.settings):
             _check_sampling(cell)
 
     at_models_default = of_model.values.keys() - of_model.changed.keys()
@@ -167,11 +166,11 @@ def _model_settings(point: Point, model: Model) -> dict[str, Any]:
     for key in model.own:
         if key in point.stated:
             raise ValueError(f"{key} cannot be set, because the class of model={model.name} has its own")
-    if "traffic" in model.own:  # keys such as K apply as they do under built-in traffic with the same blocks
-        values["traffic"] = "synchronous" if model.own["traffic"].is_constant else "independent"
-    values["traffic"] = parse("traffic", values["traffic"])
+    # Keys such as K and prior apply as the class's own traffic decides.
+    values["traffic"] = model.own.get("traffic") or parse("traffic", values["traffic"])
 
-    keys = keys_of_cell(values)
+    keys = keys_of_cell(values | dict.fromkeys(model.own, OWN))
+    keys = {name: declared for name, declared in keys.items() if name != "traffic" or name not in model.own}
     for name, declared in keys.items():
         if values.get(name) is None and DEFAULTS[name] is None:  # models that share the key differ in its default
             values[name] = declared.default
@@ -296,6 +295,8 @@ def _check_model(cell: Cell) -> None:
         if not settings["L"] <= settings["T"] <= settings["stream_length"]:
             raise ValueError("a sliding window needs L <= T <= stream_length")
         check_step("window_step", settings["window_step"], settings["T"], settings["L"])
+    if settings.get("prior") == "learned":
+        scenario.traffic_model.with_unknown_parameters()
     lowest, highest = scenario.activity_range
     factor = settings.get("activity_factor", 1)
     scenario.traffic_model.check_activity("rho × activity_factor", factor * lowest, factor * highest)

@@ -1,9 +1,12 @@
-"""The warning that a cell's result would improve with a higher iteration limit."""
+"""The warning that a cell's result would improve with a higher iteration limit, or with more sweeps."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from typing import Any
+
+from msgamp.algorithms.gibbs import MOST_DISAGREEMENT
+from msgamp.sampling import is_weighted
 
 # These thresholds are empirical choices.
 # A warning needs an expected further gain in NMSE of at least this many dB.
@@ -19,8 +22,17 @@ _MIN_UNSETTLED_FRACTION = 0.75
 _MIN_UNSETTLED_FRACTION_IF_WEIGHTED = 0.1
 
 
+def chains_disagree(results: Mapping[str, Any]) -> bool:
+    """Return whether a cell's results come from Markov chains that have not converged to the same distribution."""
+    return (results.get("chain_disagreement") or 0) > MOST_DISAGREEMENT
+
+
 def convergence_warning(settings: Mapping[str, Any], results: Mapping[str, Any], trace: Mapping[str, Any]) -> str:
     """Return the warning for a cell that more iterations would improve, or "" for any other cell."""
+    if chains_disagree(results):
+        finding = f"{100 * results['chain_disagreement']:.0f} % of the variance lies between them"
+        return f"not converged, and so not optimal: its chains disagree ({finding}); raise options.sweeps"
+
     limit = settings.get("iterations")
     unsettled_fraction = results.get("unsettled")
     nmse_db = trace.get("nmse_db", [None])
@@ -30,7 +42,7 @@ def convergence_warning(settings: Mapping[str, Any], results: Mapping[str, Any],
     findings = []
     if unsettled_fraction:
         findings.append(f"{100 * unsettled_fraction:.0f} % of the trials were still moving")
-    if settings.get("sampling") == "importance" and (unsettled_fraction or 0) >= _MIN_UNSETTLED_FRACTION_IF_WEIGHTED:
+    if is_weighted(settings) and (unsettled_fraction or 0) >= _MIN_UNSETTLED_FRACTION_IF_WEIGHTED:
         findings.append("rare errors come from such trials")
     elif len(nmse_db) == limit:
         earlier_gain, latest_gain = _last_two_gains(nmse_db)

@@ -6,3 +6,7 @@ grids:
   - {scenario: crowded_slot, algo: clmp, K: 40, M: [10, 20, 30, 40, 50]}
   - {scenario: link_budget, algo: box}
   - {scenario: link_budget, algo: box, rho: 0.1}
+  - {scenario: markov, algo: hygamp, iterations: 40, trials: 100}
+  - {scenario: events, algo: ep, metrics: nmse_mean_db}
+  - {scenario: events, algo: sbl, options.power_threshold: 0.181, iterations: 500, metrics: nmse_mean_db}
+  - {scenario: alarms, algo: ep}

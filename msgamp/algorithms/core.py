@@ -42,6 +42,7 @@ class Core:
         problem: A problem whose `pilots` are the atoms, as `over_atoms` passes it.
         means: Whether the rule changes μ too.
         whole: Whether all atoms form one tile, for a rule that chooses among them.
+        precise: Whether to compute in float64 even where float32 would do for an estimate.
 
     Attributes:
         arrays: The state, for the rules.
@@ -50,7 +51,7 @@ class Core:
         devices: The numbers 0 … N − 1.
     """
 
-    def __init__(self, problem: Problem, *, means: bool = False, whole: bool = False) -> None:
+    def __init__(self, problem: Problem, *, means: bool = False, whole: bool = False, precise: bool = False) -> None:
         length, count = problem.pilots.shape
         atoms = kernels.state.aligned(count, 2, length)
         norms = np.empty(count)
@@ -75,13 +76,13 @@ class Core:
             self._y = triangle.transpose(0, 2, 1)
             self._dense_flops = 16.0 * views * width * length**2
 
-        self.arrays = self._allocate(atoms, width, means=means, whole=whole)
+        self.arrays = self._allocate(atoms, width, means=means, whole=whole, precise=precise)
         self.arrays.inverse[:, :length, :length] = np.eye(length)
         self.arrays.inverse[:, length:, :length] = 0
         self.arrays.inverse[:, :length, length:] = self._y.real
         self.arrays.inverse[:, length:, length:] = self._y.imag
 
-    def _allocate(self, atoms: Array, width: int, *, means: bool, whole: bool) -> Any:
+    def _allocate(self, atoms: Array, width: int, *, means: bool, whole: bool, precise: bool) -> Any:
         """Return the arrays of the compiled loop, in the least precision that is enough."""
         aligned = kernels.state.aligned
         views, length, columns = self._y.shape
@@ -91,7 +92,8 @@ class Core:
         power_of_y = np.vdot(self._y, self._y).real / width
         if power_of_y >= _HIGHEST_POWER_FOR_FLOAT32:
             power_of_y = np.linalg.norm(self._y.conj().transpose(0, 2, 1) @ self._y, axis=(1, 2)).max() / width
-        number = np.float32 if max(power_of_y, self.gain.max()) < _HIGHEST_POWER_FOR_FLOAT32 else np.float64
+        needs_float64 = precise or max(power_of_y, self.gain.max()) >= _HIGHEST_POWER_FOR_FLOAT32
+        number = np.float64 if needs_float64 else np.float32
         return kernels.core.Arrays(
             atoms=atoms,
             inverse=aligned(views, 2 * length, length + columns, dtype=number),

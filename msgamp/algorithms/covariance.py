@@ -31,7 +31,7 @@ Sources:
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import islice
 
@@ -46,6 +46,9 @@ from msgamp.algorithms.registry import ANY_SLOT, algorithm
 from msgamp.estimates import Estimate
 from msgamp.problem import Problem
 from msgamp.traffic import IndependentTraffic
+
+#: A function of the core that returns the activity (G, n), the channels, and the flops of both.
+Conclusion = Callable[[Core], tuple[Array, Array, float]]
 
 # A device with g = 0 moves only once its match ‖q‖² / (Ws) is above 1, and sweeps skip it until that may be so. Its
 # match is assumed to grow, in each sweep, by this fraction of the greatest change of any match in that sweep.
@@ -93,7 +96,7 @@ def covariance(problem: Problem, *, iterations: int, tolerance: float) -> Estima
 def box(problem: Problem, *, iterations: int, tolerance: float) -> Estimate:
     """Do as `covariance` under the constraint g ≤ β. The activity is g/β, so a `threshold` of 0.5 suits it."""
     core = Core(problem)
-    return _run(core, _sweeps(core, 1.0, tolerance), iterations, bounded=True)
+    return _run(core, _sweeps(core, 1.0, tolerance), iterations, _by_relative_power)
 
 
 @algorithm(
@@ -101,14 +104,15 @@ def box(problem: Problem, *, iterations: int, tolerance: float) -> Estimate:
     label="SBL",
     style=("#6699CC", "d", 2),
     cost="about 12L²N + 8LWN",
-    defaults={"iterations": 400, "tolerance": 1e-5},
+    defaults={"iterations": 400, "tolerance": 1e-5, "power_threshold": None},
     learns=("gain",),
     entry_bytes=200,
 )
-def sbl(problem: Problem, *, iterations: int, tolerance: float) -> Estimate:
+def sbl(problem: Problem, *, iterations: int, tolerance: float, power_threshold: float | None = None) -> Estimate:
     """Run sparse Bayesian learning: expectation-maximisation on all powers at once.
 
-    At the start, all atoms have the same power, and together they have that of Y.
+    At the start, all atoms have the same power, and together they have that of Y. With a `power_threshold`, steps 1
+    and 2 are as in most papers: the activity is 1 where g reaches it, and the channels are the LMMSE estimate under g.
     """
     core = Core(problem)
     powers = core.arrays.variance
@@ -124,7 +128,10 @@ def sbl(problem: Problem, *, iterations: int, tolerance: float) -> Estimate:
             core.renew()
             yield len(core.devices)
 
-    return _run(core, steps(), iterations)
+    if power_threshold is None:
+        return _run(core, steps(), iterations)
+    threshold = checks.number("power_threshold", power_threshold, 0, ends="(]")
+    return _run(core, steps(), iterations, partial(_by_threshold, threshold=threshold))
 
 
 @algorithm(
@@ -211,8 +218,12 @@ def _sweeps(core: Core, highest: float, tolerance: float) -> Iterator[int]:
         count = kernels.descent.plan_sweep(core.arrays.variance, rule.match, forecast, count)
 
 
-def _run(core: Core, steps: Iterator[int], iterations: int, *, bounded: bool = False) -> Estimate:
-    """Return the estimate after up to `iterations` of `steps`, which change g and yield their node updates."""
+def _run(core: Core, steps: Iterator[int], iterations: int, conclude: Conclusion | None = None) -> Estimate:
+    """Return the estimate after up to `iterations` of `steps`, which change g and yield their node updates.
+
+    `conclude` takes steps 1 and 2. By default it is `_by_posterior`.
+    """
+    conclude = conclude or _by_posterior
     problem = core.problem
     done = 0
     node_updates = 0
@@ -220,7 +231,7 @@ def _run(core: Core, steps: Iterator[int], iterations: int, *, bounded: bool = F
 
     def present_rows(atoms: Array) -> Array:
         nonlocal final_flops
-        _, channels, final_flops = _activity_and_channels(core, bounded)
+        _, channels, final_flops = conclude(core)
         return core.channel_rows(channels, atoms)
 
     for updated in islice(steps, iterations):
@@ -229,8 +240,10 @@ def _run(core: Core, steps: Iterator[int], iterations: int, *, bounded: bool = F
         if problem.is_traced:
             problem.observe(present_rows, node_updates, core.flops + final_flops)
 
-    activity, channels, final_flops = _activity_and_channels(core, bounded)
-    if bounded or problem.access_points > 1:  # with access points, g would rank the devices by their distance
+    activity, channels, final_flops = conclude(core)
+    if (
+        conclude is _by_relative_power or problem.access_points > 1
+    ):  # with access points, g would rank the devices by their distance
         score = _relative_powers(core)
     else:
         score = core.arrays.variance * core.scale**2
@@ -245,17 +258,29 @@ def _run(core: Core, steps: Iterator[int], iterations: int, *, bounded: bool = F
     )
 
 
-def _activity_and_channels(core: Core, bounded: bool) -> tuple[Array, Array, float]:
+def _by_posterior(core: Core) -> tuple[Array, Array, float]:
     """Return the activity (G, n) and the channels of steps 1 and 2, and the flops of both."""
-    if bounded:
-        activity = _relative_powers(core)
-        gain = core.gain
-        flops = 0.0
-    else:
-        activity, gain, flops = _posterior(core)
-    variances = (activity[..., None] * gain).transpose(0, 2, 1).reshape(-1, activity.shape[1])
-    channels, lmmse_flops = core.lmmse(variances)
+    activity, gain, flops = _posterior(core)
+    channels, lmmse_flops = _lmmse(core, activity, gain)
     return activity, channels, flops + lmmse_flops
+
+
+def _by_relative_power(core: Core) -> tuple[Array, Array, float]:
+    """Do as `_by_posterior`, with g/β as the activity."""
+    activity = _relative_powers(core)
+    return activity, *_lmmse(core, activity, core.gain)
+
+
+def _by_threshold(core: Core, threshold: float) -> tuple[Array, Array, float]:
+    """Do as `_by_posterior`, with a `threshold` on g in the problem's units, and with g as the prior variances."""
+    activity = (core.arrays.variance * core.scale**2 >= threshold).astype(float)
+    return activity, *core.lmmse(core.arrays.variance)
+
+
+def _lmmse(core: Core, activity: Array, gain: Array) -> tuple[Array, float]:
+    """Return the LMMSE channels under the prior variances pβ, and the flops."""
+    variances = (activity[..., None] * gain).transpose(0, 2, 1).reshape(-1, activity.shape[1])
+    return core.lmmse(variances)
 
 
 def _posterior(core: Core) -> tuple[Array, Array, float]:

@@ -134,6 +134,7 @@ class _Engine:
             node_updates=self.node_updates,
             flops=self.flops,
             threshold=self._problem.threshold,
+            learned=self._sparsity.learned(),
         )
 
     def _pack(self, blocks: Blocks) -> tuple[Array, Array]:

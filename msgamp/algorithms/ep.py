@@ -46,7 +46,7 @@ from msgamp.algorithms.schedulers import (
     invalid_block,
     iterations_of,
 )
-from msgamp.algorithms.sparsity import SparsityUpdate, prior_of_atoms
+from msgamp.algorithms.sparsity import SparsityUpdate, learned_by_prior, prior_of_atoms
 from msgamp.algorithms.swaps import make_swaps
 from msgamp.estimates import Estimate
 from msgamp.problem import Problem
@@ -245,7 +245,7 @@ class _Run:
             score = self._sparsity.score(sites.activity)
         else:
             score = per_interval(sites.log_odds + sites.llr, window)
-        learned = {}
+        learned = learned_by_prior(self.problem, sites.llr) if self._sparsity.prior.needs_refresh else {}
         if "gain" in self.problem.unknown:
             learned["gain"] = float(self.problem.gain.mean() * (np.exp(sites.log_weights) @ sites.levels))
         return Estimate(

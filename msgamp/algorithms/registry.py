@@ -48,12 +48,14 @@ class Algorithm:
         revision: Rises when its results change by more than rounding; stored cells then start again.
         label: Its name in figures and tables.
         label_under_other_models: Its name under a user's model, if `label` claims what holds only under ours.
+        label_if_optimal: Its name where it is the Bayes-optimal detector, if it can be; see `analysis._data.optimal`.
         style: Its curves' colour, marker and kind of dashes (0 to 4). The last two tell any two apart in greyscale.
         cost: Its flops per iteration, as a formula.
         learns: The parameters that it learns itself if it is not told them; any others are learned around it.
         converges: Whether more `iterations` could improve its result.
         sparsities: The sparsity updates that it takes, if not all.
         takes: The traits of a model that it can work with, of those in `TRAITS`.
+        reports: The names of the metrics that are measured for it unasked, such as its own diagnostics.
     """
 
     estimator: str
@@ -71,6 +73,8 @@ class Algorithm:
     sparsities: tuple[str, ...] = ()
     takes: tuple[str, ...] = ("pilots",)
     label_under_other_models: str = ""
+    label_if_optimal: str = ""
+    reports: tuple[str, ...] = ()
 
     def can_take(self, traits: Collection[str]) -> bool:
         """Return whether the algorithm can work with a model that has these `traits`."""

@@ -76,6 +76,12 @@ class SparsityUpdate:
             llr = _sum_blocks(self.prior.evidence, self.prior.block_log_odds.shape[1])
             self.prior.block_log_odds[:] = prior_of_atoms(self._problem, llr)
 
+    def learned(self) -> dict[str, float]:
+        """Return the parameters that the traffic model learns from the latest evidence."""
+        if not self.prior.needs_refresh:
+            return {}
+        return learned_by_prior(self._problem, _sum_blocks(self.prior.evidence, self.prior.block_log_odds.shape[1]))
+
     def score(self, activity: Array) -> Callable[[], Array] | None:
         """Return the function for `Estimate.score`: the log-odds of `activity`, beyond what float32 holds of them."""
         problem = self._problem
@@ -96,17 +102,26 @@ def prior_of_atoms(problem: Problem, llr: Array) -> Array:
     ln(Σ_k exp(llr_k) / S), and each atom gets the device's prior log-odds less ln S.
     """
     count = problem.dictionary.atoms_per_device
-    llr_of_devices = llr
-    if count > 1:
-        llr_of_devices = scipy.special.logsumexp(llr.reshape(-1, count, llr.shape[1]), axis=1) - np.log(count)
-    activity = problem.activity[::count] * np.float64(count)
-
+    llr_of_devices, activity = _of_devices(problem, llr)
     returned = problem.traffic.prior_log_odds(llr_of_devices.copy(), activity)
     name = f"the result of {type(problem.traffic).__name__}.prior_log_odds"
     prior = shaped(name, returned, llr_of_devices.shape, np.float64)
     if np.isnan(prior).any() and np.isfinite(llr).all():
         raise ValueError(f"{name} holds NaN")
     return prior.clip(-_CERTAIN, _CERTAIN).repeat(count, axis=0) - np.log(count)
+
+
+def learned_by_prior(problem: Problem, llr: Array) -> dict[str, float]:
+    """Return the parameters that the traffic model learns from the `llr` (n, G) of the atoms."""
+    return problem.traffic.learned(*_of_devices(problem, llr))
+
+
+def _of_devices(problem: Problem, llr: Array) -> tuple[Array, Array]:
+    """Return the llr (N, G) and ρ (N,) of the devices, from those of their atoms."""
+    count = problem.dictionary.atoms_per_device
+    if count > 1:
+        llr = scipy.special.logsumexp(llr.reshape(-1, count, llr.shape[1]), axis=1) - np.log(count)
+    return llr, problem.activity[::count] * np.float64(count)
 
 
 def _sum_blocks(evidence: Array, blocks: int) -> Array:

@@ -106,4 +106,5 @@ def vamp(
         symbols.observe(channels.transpose(0, 2, 1), done, flops)
         if settled(previous, channels, tolerance):
             break
-    return symbols.estimate(channels.transpose(0, 2, 1), activity, done, flops, update.score(activity))
+    result = symbols.estimate(channels.transpose(0, 2, 1), activity, done, flops, update.score(activity))
+    return result.replace(learned=update.learned())

@@ -7,7 +7,7 @@ the atom φ_k, and has a Gaussian prior with the mean μ_k (a row of W entries) 
     Σ = Φ diag(g) Φᴴ + I,        s_k = φ_kᴴ Σ⁻¹ φ_k,        q_k = φ_kᴴ Σ⁻¹ (Y − Φμ).
 
 A *rule* looks at s and q of one device's atoms, and changes their g and μ by a *move*, which is a rank-one update of
-Σ⁻¹. The rules are in `kernels.propagation` (EP), `kernels.descent` (maximum likelihood) and `kernels.greedy`.
+Σ⁻¹. The rules are in `propagation` (EP), `descent` (maximum likelihood), `greedy` and `gibbs`.
 
 For speed, a complex vector is stored as two real rows, so that a complex product is one real BLAS call. Atoms are
 visited a *tile* at a time, and an atom's place in the tile is its *slot*. One product gives the *rows*

@@ -10,7 +10,7 @@ import numpy as np
 from msgamp import kernels
 from msgamp._types import Array
 from msgamp.estimates import Estimate
-from msgamp.metrics.registry import Metric, measures
+from msgamp.metrics.registry import ON_REQUEST, Metric, measures
 from msgamp.models.draw import Draw
 from msgamp.problem import shaped
 
@@ -41,3 +41,21 @@ def channel_errors(truth: Draw, estimate: Estimate) -> dict[str, Any]:
         estimate.channels, truth.senders, truth.sender_channels, truth.sender_support, truth.sender_complete, sums
     )
     return dict(zip(_COLUMNS, sums.tolist(), strict=True))
+
+
+@measures(
+    Metric(
+        "nmse_mean_db",
+        "Mean of the trials' NMSEs (dB)",
+        "decibels",
+        ("nmse_of_trial", "nmse_is_defined"),
+        given=ON_REQUEST,
+        reserved=False,
+    )
+)
+def nmse_of_trial(truth: Draw, estimate: Estimate) -> dict[str, Any]:
+    """Return the trial's own NMSE over all entries, which some papers average. A silent trial is left out."""
+    sums = channel_errors(truth, estimate)
+    if sums["energy"] == 0:
+        return {"nmse_of_trial": 0.0, "nmse_is_defined": 0}
+    return {"nmse_of_trial": sums["error_all"] / sums["energy"], "nmse_is_defined": 1}

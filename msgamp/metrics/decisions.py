@@ -80,6 +80,19 @@ def symbol_errors(truth: Draw, estimate: Estimate) -> dict[str, Any]:
     }
 
 
+@measures(Metric("f1", "F1 score", "ratio", ("f1_of_trial", "f1_is_defined"), given="slot", reserved=False))
+def f1_score(truth: Draw, estimate: Estimate) -> dict[str, Any]:
+    """Return the trial's F1 score, 2 · hits / (active + declared). A cell's result is its mean over the trials.
+
+    A trial in which no device is active or declared has no F1 score, and is left out.
+    """
+    is_declared = estimate.active
+    is_right = truth.dictionary.has_right_atom(estimate, truth.senders, truth.truth)
+    hits = np.count_nonzero((is_declared[truth.senders] & truth.sender_support)[is_right])
+    total = int(np.count_nonzero(truth.sender_support) + np.count_nonzero(is_declared))
+    return {"f1_of_trial": 2 * hits / max(total, 1), "f1_is_defined": int(total > 0)}
+
+
 @measures(
     Metric("missed_frames", "Missed frames per frame sent", "rate", ("frames_missed", "frames"), per_frame=True),
     Metric(

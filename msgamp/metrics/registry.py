@@ -12,6 +12,8 @@ from msgamp.keys import Key
 
 #: A function of a trial's draw and estimate that returns some columns of its row; see also `Metric.takes_problem`.
 Measure = Callable[..., Mapping[str, Any]]
+#: The value of `Metric.given` for a metric that no model measures unasked.
+ON_REQUEST = "on request"
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,8 @@ class Metric:
         keys: Keys that change how it is read, and no trial.
         measure: The function that gives its columns; None if the trial itself does.
         takes_problem: Whether `measure` gets the trial's `Problem` as a third argument.
+        reserved: Whether its name is refused for a user's metric. A new metric must not be reserved, because users
+            may have taken its name. Theirs then replaces it.
     """
 
     name: str
@@ -45,6 +49,7 @@ class Metric:
     keys: Mapping[str, Key] = field(default_factory=dict)
     measure: Measure | None = None
     takes_problem: bool = False
+    reserved: bool = True
 
     @property
     def pairs(self) -> list[tuple[str, str]]:

@@ -6,7 +6,8 @@ import json
 from typing import Any
 
 from msgamp import checks
-from msgamp.keys import Settings, tidy
+from msgamp.keys import Settings, build, tidy
+from msgamp.traffic import TRAFFIC
 
 
 def parse_activity(name: str, value: Any) -> float | str:
@@ -32,8 +33,12 @@ def scaled_range(activity: tuple[float, float], devices: int, active: float | No
     return low * scale, high * scale
 
 
-def effective_activity(settings: Settings) -> float | str:
-    """Return the `rho` that results show, which `K` or `active_devices` may decide."""
+def effective_activity(settings: Settings) -> float | str | None:
+    """Return the `rho` that results show, which `K`, `active_devices` or the traffic may decide."""
     if "K" in settings:
         return settings["K"] / settings["N"]
+    if "rho" not in settings:
+        traffic = TRAFFIC.get(settings["traffic"])
+        mean = build(traffic, settings).mean_activity() if traffic else None
+        return None if mean is None else float(f"{mean:.3g}")
     return parse_activity("rho", scaled_range(as_range(settings["rho"]), settings["N"], settings.get("active_devices")))

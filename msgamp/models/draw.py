@@ -41,6 +41,7 @@ class Draw:
         truth: Whatever else is true of this trial, by name. Metrics and oracles get it, and receivers do not.
         side_info: Whatever else the receiver is told, by name.
         observations: Further signals, by name, without noise. The receiver gets them with noise.
+        snr_reference: What the SNR is relative to: "device" or "received". See `noise_var`.
         address: The seed and the trial's number.
         weight: The trial's weight under importance sampling, and otherwise None.
 
@@ -66,6 +67,7 @@ class Draw:
     truth: Payload = field(default_factory=dict)
     side_info: Payload = field(default_factory=dict)
     observations: Payload = field(default_factory=dict)
+    snr_reference: str = "device"
     address: tuple[int, int] = (0, 0)
     weight: float | None = None
 
@@ -92,9 +94,22 @@ class Draw:
         dense[self.senders] = rows
         return dense
 
+    def noise_var(self, snr: float) -> float:
+        """Return σ² = P · 10^(−snr/10).
+
+        With the reference "device", P is 1. With "received", it is the mean of |signal|² in this trial, as in MATLAB's
+        awgn(x, snr, "measured"). If no device is active, it is the power that one average device would give.
+        """
+        if self.snr_reference == "device":
+            return 10 ** (-snr / 10)
+        power = float(np.vdot(self.signal, self.signal).real) / self.signal.size
+        if power == 0:
+            power = float(self.gain.mean() * np.mean(abs(self.pilots) ** 2))
+        return power * 10 ** (-snr / 10)
+
     def problem(self, snr: float, *, oracle: bool = False) -> Problem:
-        """Return what a receiver sees at `snr` dB, that is with σ² = 10^(−snr/10). An `oracle` also gets the truth."""
-        noise_var = 10 ** (-snr / 10)
+        """Return what a receiver sees at `snr` dB; see `noise_var`. An `oracle` also gets the truth."""
+        noise_var = self.noise_var(snr)
         deviation = np.float32(noise_var**0.5)
 
         y = self.signal + deviation * self.noise
@@ -193,7 +208,9 @@ class Draw:
         if not isinstance(traffic, Traffic):
             raise ValueError(f"traffic must be an instance such as msgamp.IndependentTraffic(), not {traffic!r}")
         fitted = Traffic.of(traffic, pilot_length=len(self.pilots), window=self.sender_support.shape[1])
-        return dataclasses.replace(self, traffic=fitted)
+        if fitted.has_own_activity:
+            fitted.activity_of(len(self.gain))
+        return dataclasses.replace(self, traffic=fitted, side_info={**fitted.side_info, **self.side_info})
 
     def _with_traffic_for(self, support: Array) -> Draw:
         """Return this draw with a traffic model under which `support` can be detected, and warn if it does not fit."""

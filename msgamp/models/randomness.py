@@ -27,8 +27,13 @@ _STREAMS = (
 _BY_NAME = 2**32 - 1
 
 
-def generator(seed: int, trial: int, use: str) -> np.random.Generator:
-    """Return the random numbers of one trial for one use, such as "noise". Each name has a stream of its own."""
+def generator(seed: int, trial: int, use: str, *, fixed: bool = False) -> np.random.Generator:
+    """Return the random numbers of one trial for one use, such as "noise". Each name has a stream of its own.
+
+    With `fixed`, all trials of the seed get the same numbers.
+    """
+    if fixed:
+        trial = 0
     stream = (_STREAMS.index(use),) if use in _STREAMS else (_BY_NAME, *use.encode())
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(trial, *stream)))
 

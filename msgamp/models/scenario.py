@@ -16,6 +16,7 @@ from msgamp.io.pilots import read_pilots
 from msgamp.keys import Condition, Settings, build, check_later_keys, flag, key, keys_of, number, one_of, whole
 from msgamp.models.activity import as_range, effective_activity, parse_activity, scaled_range
 from msgamp.models.draw import Draw
+from msgamp.models.gains import draw_gains
 from msgamp.models.pilots import CODEBOOKS, zadoff_chu_roots
 from msgamp.models.randomness import complex_normal, generator
 from msgamp.problem import Dictionary, shaped
@@ -38,15 +39,25 @@ def _load_traffic(settings: Settings) -> str | Traffic:
     return build(cls, settings) if keys_of(cls) else cls.name
 
 
-def _has_constant_traffic(values: Settings) -> bool:
+def _traffic_of(values: Settings) -> Traffic | type[Traffic]:
     traffic = values["traffic"]
-    if isinstance(traffic, str):
-        traffic = TRAFFIC.get(traffic, Traffic)
-    return traffic.is_constant
+    return TRAFFIC.get(traffic, Traffic) if isinstance(traffic, str) else traffic
 
 
-_CONSTANT_TRAFFIC = Condition("traffic=synchronous", _has_constant_traffic)
-_BERNOULLI = Condition("K=null", lambda values: values["K"] is None or not _has_constant_traffic(values))
+def _takes_count(values: Settings) -> bool:
+    traffic = _traffic_of(values)
+    return traffic.is_constant and not traffic.has_own_activity
+
+
+def _takes_activity(values: Settings) -> bool:
+    has_count = values["K"] is not None and _takes_count(values)
+    return not has_count and not _traffic_of(values).has_own_activity
+
+
+_CONSTANT_TRAFFIC = Condition("traffic=synchronous or events", lambda values: _traffic_of(values).is_constant)
+_COUNTED = Condition("traffic=synchronous", _takes_count)
+_BERNOULLI = Condition("K=null, and traffic other than events", _takes_activity)
+_NO_LINK_BUDGET = Condition("tx_power_dbm=null", lambda values: values.get("tx_power_dbm") is None)
 _PATH_LOSS = Condition("a path_loss_exponent above 0", lambda values: values["path_loss_exponent"])
 
 
@@ -109,7 +120,7 @@ class Scenario:
         "exactly this many devices are active, in place of rho",
         name="K",
         label="Active devices $K$",
-        needs=_CONSTANT_TRAFFIC,
+        needs=_COUNTED,
         excludes=("rho", "active_devices"),
     )
     traffic: str | Traffic = key("asynchronous", one_of(KINDS), ", ".join(KINDS), always=True, load=_load_traffic)
@@ -165,6 +176,12 @@ class Scenario:
         "intervals per trial with window_step; null is 10T",
         needs=Condition("window_step", lambda values: values.get("window_step")),
         derive=lambda values: 10 * values["T"],
+    )
+    snr_reference: str = key(
+        "device",
+        one_of(("device", "received")),
+        "what snr is relative to: device (one with gain 1), or received (each trial's whole signal)",
+        needs=_NO_LINK_BUDGET,
     )
     seed: int = key(0, whole(0, 2**63), "trial i depends on the seed and i alone", always=True)
     cut_frames: bool = True
@@ -247,11 +264,15 @@ class Scenario:
 
     def _draw_without_fading(self, seed: int, trial: int) -> tuple[Draw, Array]:
         """Return a draw that lacks its channels and signal, and all its frames, cut or whole, as (device, start)."""
+        traffic = self.traffic_model.for_trial(partial(generator, seed, trial), self.devices)
         traffic_rng = generator(seed, trial, "traffic")
-        activity = traffic_rng.uniform(*self.activity_range, self.devices)
-        frames = self.traffic_model.draw(traffic_rng, activity, self.duration, self.active_count)
+        if traffic.has_own_activity:
+            activity = traffic.activity_of(self.devices)
+        else:
+            activity = traffic_rng.uniform(*self.activity_range, self.devices)
+        frames = traffic.draw(traffic_rng, activity, self.duration, self.active_count)
 
-        length = self.traffic_model.frame_length
+        length = traffic.frame_length
         is_whole = (frames[:, 1] >= 0) & (frames[:, 1] + length <= self.duration)
         if self.stream_length or not self.cut_frames:  # no window could hold a frame that the stream cuts
             frames = frames[is_whole]
@@ -271,11 +292,11 @@ class Scenario:
         columns = self.access_points * self.antennas
         dictionary = self.dictionary
         draw = Draw(
-            traffic=self.traffic_model,
+            traffic=traffic,
             dictionary=dictionary,
             pilots=self._draw_pilots(seed, trial),
             activity=activity,
-            gain=self._draw_gains(seed, trial),
+            gain=draw_gains(self, seed, trial),
             frames=frames[is_whole],
             senders=senders,
             sender_support=support,
@@ -284,6 +305,8 @@ class Scenario:
             signal=np.empty(0),
             noise=complex_normal(generator(seed, trial, "noise"), (self._rows, self.duration, columns)),
             truth=dictionary.draw_truth(partial(generator, seed, trial), self.devices),
+            side_info=traffic.side_info,
+            snr_reference=self.snr_reference,
             address=(seed, trial),
         )
         return draw, frames
@@ -299,37 +322,8 @@ class Scenario:
     def _draw_pilots(self, seed: int, trial: int) -> Array:
         if not isinstance(self.pilots, str):
             return np.array(self.pilots, np.complex64, order="C")
-        rng = generator(seed, 0, "codebook") if self.fixed_pilots else generator(seed, trial, "pilots")
+        rng = generator(seed, trial, "codebook" if self.fixed_pilots else "pilots", fixed=self.fixed_pilots)
         return CODEBOOKS[self.pilots](rng, self._pilots_shape)
-
-    def _draw_gains(self, seed: int, trial: int) -> Array:
-        """Return β, (N,) or (N, A). In dB it is the sum of a uniform spread, the path loss and shadowing."""
-        if not (self.gain_spread_db or self.path_loss_exponent or self.shadowing_db) and self.access_points == 1:
-            return np.ones(self.devices)
-        rng = generator(seed, trial, "gains")
-        gain_db = self.gain_spread_db * (rng.random((self.devices, 1)) - 0.5)
-        distance_squared = rng.uniform(self.min_distance**2, 1, (self.devices, 1))  # uniform on a ring
-        if self.area_km is None and self.access_points == 1:
-            gain_db -= 5 * self.path_loss_exponent * (1 - self.power_control) * np.log10(distance_squared)
-        else:
-            gain_db = gain_db - self._path_loss_on_the_square(generator(seed, trial, "places"))
-        gain_db += self.shadowing_db * rng.standard_normal(gain_db.shape)
-        if self.access_points == 1:
-            gain_db = gain_db[:, 0]
-        return 10 ** (gain_db / 10)
-
-    def _path_loss_on_the_square(self, rng: np.random.Generator) -> Array:
-        """Return the path loss in dB beyond that of 1 km, (N, A), on a square that wraps around.
-
-        Power control goes by a device's nearest access point, and the farthest device sends at full power.
-        """
-        devices = rng.random((self.devices, 1, 2))
-        access_points = rng.random((self.access_points, 2))
-        wrapped_offset = 0.5 - abs(abs(devices - access_points) - 0.5)
-        distance = np.maximum((self.area_km or 1) * np.linalg.norm(wrapped_offset, axis=2), self.min_distance)
-        loss = 10 * self.path_loss_exponent * np.log10(distance)
-        least_loss = loss.min(axis=1, keepdims=True)
-        return loss + self.power_control * (least_loss.max() - least_loss)
 
 
 MODELS["standard"] = Scenario

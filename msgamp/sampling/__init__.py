@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from msgamp.keys import key, one_of
+from msgamp.keys import Settings, key, one_of
 from msgamp.sampling.importance import PLAIN_FRACTION, REVISION, check_scenario, importance_sample
 
 #: The column of the per-trial table that holds the weights. Plain trials do not have it.
@@ -20,4 +20,9 @@ class Sampling:
     )
 
 
-__all__ = ["PLAIN_FRACTION", "REVISION", "WEIGHT", "Sampling", "check_scenario", "importance_sample"]
+def is_weighted(settings: Settings) -> bool:
+    """Return whether the trials under these settings have weights."""
+    return settings.get("sampling") == "importance"
+
+
+__all__ = ["PLAIN_FRACTION", "REVISION", "WEIGHT", "Sampling", "check_scenario", "importance_sample", "is_weighted"]

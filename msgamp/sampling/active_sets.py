@@ -43,7 +43,7 @@ class ActiveSets:
         self.probabilities = hedged(self._log_bounds(noise_var))
 
     def _log_bounds(self, noise_var: float) -> Array:
-        """Return for each set the logarithm of the sum of its devices' Chernoff bounds on a miss, (C,).
+        """Return for each set about the logarithm of the sum of its devices' Chernoff bounds on a miss, (C,).
 
         Without device k, the whitened signal has the variance c_k = [(I + BᴴB/σ²)⁻¹]_kk along that device's atom,
         where the columns of B are the set's atoms times √β.

@@ -52,6 +52,8 @@ def check_scenario(scenario: Scenario) -> None:
         raise ValueError("sampling=importance is not built for a waveform, whose frames overlap in time")
     if "frames" in scenario.traits:
         raise ValueError("sampling=importance is not built for window_step: it provokes no missed or false frames")
+    if scenario.snr_reference != "device":
+        raise ValueError("sampling=importance needs snr_reference=device: its weights assume a fixed noise variance")
     if type(scenario).draw is not Scenario.draw:
         raise ValueError(
             "sampling=importance needs independent Rayleigh fading and Gaussian noise, and "

@@ -8,12 +8,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import reduce
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from msgamp._types import Array
 from msgamp.traffic.base import Traffic
+from msgamp.traffic.chains import MarkovChains
 
 
 @dataclass(frozen=True)
@@ -114,6 +115,19 @@ class AsynchronousTraffic(Traffic, name="asynchronous"):
         active = reduce(np.logaddexp, by_age[:length])
         silent = reduce(np.logaddexp, by_age[length:], free)
         return (active - silent).T
+
+    def markov_chains(self, activity: Array, hidden: Any = None) -> MarkovChains:
+        """Return chains whose state k ≥ 1 is interval k of a period. State 0 is silent, and a frame may start next."""
+        q = self.start_probability(activity)[:, None]
+        states = np.arange(self.period)
+        weights = np.where(states == 0, 1, q)
+        onward = np.stack([states, (states + 1) % self.period], axis=1)
+        return MarkovChains(
+            is_active=(states >= 1) & (states <= self.frame_length),
+            initial=weights / weights.sum(axis=1, keepdims=True),
+            edges=np.vstack([[0, 0], onward]),
+            transitions=np.hstack([1 - q, np.where(states == 0, q, 1)]),
+        )
 
     def prior_flops(self, window: int) -> int:
         # Each start costs its weight (4), two additions of logarithms (12), its posterior (3) and its cover (2).

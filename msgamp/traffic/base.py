@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -9,7 +10,8 @@ import numpy as np
 
 from msgamp import checks
 from msgamp._modules import register
-from msgamp._types import Array
+from msgamp._types import Array, Payload
+from msgamp.traffic.chains import MarkovChains
 
 #: The kinds of traffic by name. A subclass of `Traffic` that has a name enters itself.
 TRAFFIC: dict[str, type[Traffic]] = {}
@@ -21,7 +23,8 @@ class Traffic:
 
     A window of T symbol intervals consists of G *blocks*. No device's activity changes within a block, so the
     intervals of a block share one covariance matrix. A subclass defines `draw`, and overrides `block_length` and
-    `prior_log_odds` unless each interval is independent of all others.
+    `prior_log_odds` unless each interval is independent of all others. That is all that any algorithm needs. For a
+    faster Gibbs sampler, it may also override `markov_chains` and `redraw_hidden`.
 
     Attributes:
         kind: The name of the subclass. `Traffic(kind, ...)` creates an instance of that subclass.
@@ -38,6 +41,10 @@ class Traffic:
     revision: ClassVar[int] = 1
     #: Whether each device is active for the whole window or not at all.
     is_constant: ClassVar[bool] = False
+    #: Whether the traffic decides each device's ρ by `own_activity`, so that `rho` and `K` do not apply.
+    has_own_activity: ClassVar[bool] = False
+    #: Whether `markov_chains` states the same prior as `prior_log_odds`.
+    has_markov_chains: ClassVar[bool] = True
     #: The traits that it gives a scenario. With "slot", the ranking metrics are measured by default.
     traits: ClassVar[frozenset[str]] = frozenset({"slot"})
     #: The compiled version of `prior_log_odds`: "marginal" or "frames". With None, the method itself is called.
@@ -53,6 +60,8 @@ class Traffic:
             cls.name = name
         if "prior_log_odds" in vars(cls) and "kernel" not in vars(cls):
             cls.kernel = None  # an inherited kernel would ignore the new prior
+        if "prior_log_odds" in vars(cls) or "markov_chains" in vars(cls):
+            cls.has_markov_chains = "markov_chains" in vars(cls)
 
     def __new__(cls, kind: str = "", frame_length: int = 1, guard: int = 1, *more: Any, **named: Any) -> Traffic:
         subclass = TRAFFIC[checks.choice("traffic", kind, TRAFFIC)] if cls is Traffic else cls
@@ -75,6 +84,33 @@ class Traffic:
     def block_length(self, window: int) -> int:
         """Return how many consecutive intervals share their activity, and so their covariance. It divides T."""
         return window if self.is_constant else 1
+
+    def for_trial(self, generator: Callable[..., np.random.Generator], devices: int) -> Traffic:
+        """Return the traffic of one trial, with whatever is drawn for it and known to the receiver, such as positions.
+
+        `generator(use)` gives the trial's random numbers, and `generator(use, fixed=True)` those that all trials share.
+        """
+        return self
+
+    @property
+    def side_info(self) -> Payload:
+        """What the traffic of a trial tells every receiver, by name."""
+        return {}
+
+    def own_activity(self) -> Array:
+        """Return ρ, (N,), of a trial's traffic that `has_own_activity`."""
+        raise NotImplementedError(f"{type(self).__name__} must define own_activity()")
+
+    def activity_of(self, devices: int) -> Array:
+        """Return `own_activity`, or raise ValueError if it is for another number of devices."""
+        activity = np.asarray(self.own_activity(), np.float64)
+        if activity.shape != (devices,):
+            raise ValueError(f"the traffic describes {activity.size} devices, but there are N={devices}")
+        return activity
+
+    def mean_activity(self) -> float | None:
+        """Return the mean of `own_activity` over the devices and trials, if it is known. Results show it."""
+        return None
 
     def draw(self, rng: np.random.Generator, activity: Array, window: int, count: int | None = None) -> Array:
         """Return the frames that touch a window, as rows of (device, start), sorted by device.
@@ -100,6 +136,25 @@ class Traffic:
         """
         marginal = np.log(activity / (1 - activity))
         return np.broadcast_to(marginal[:, None], llr.shape)
+
+    def markov_chains(self, activity: Array, hidden: Any = None) -> MarkovChains:
+        """Return the prior as an independent Markov chain for each device, given the `hidden` variables.
+
+        Those are whatever couples the devices, such as the places of events. They are None at the sampler's start.
+        """
+        return MarkovChains.independent(activity)
+
+    def redraw_hidden(self, rng: np.random.Generator, support: Array, activity: Array, hidden: Any) -> Any:
+        """Return the hidden variables after a Gibbs step from `hidden`, given who is active in each block, (N, G)."""
+        return None
+
+    def with_unknown_parameters(self) -> Traffic:
+        """Return this traffic as a receiver assumes it that must learn its parameters."""
+        raise ValueError(f"prior=learned does not apply to traffic={self.kind}, which has no parameter to learn")
+
+    def learned(self, llr: Array, activity: Array) -> dict[str, float]:
+        """Return by name the values that `prior_log_odds` learns from the same arguments."""
+        return {}
 
     def prior_flops(self, window: int) -> int:
         """Return the flops with which the prior turns one device's llr into probabilities."""

@@ -1,0 +1,45 @@
+"""Large-scale fading: the gain β of each device at each access point."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from msgamp._types import Array
+from msgamp.models.randomness import generator
+
+if TYPE_CHECKING:
+    from msgamp.models.scenario import Scenario
+
+
+def draw_gains(scenario: Scenario, seed: int, trial: int) -> Array:
+    """Return β, (N,) or (N, A). In dB it is the sum of a uniform spread, the path loss and shadowing."""
+    has_one_point = scenario.access_points == 1
+    if has_one_point and not (scenario.gain_spread_db or scenario.path_loss_exponent or scenario.shadowing_db):
+        return np.ones(scenario.devices)
+    rng = generator(seed, trial, "gains")
+    gain_db = scenario.gain_spread_db * (rng.random((scenario.devices, 1)) - 0.5)
+    distance_squared = rng.uniform(scenario.min_distance**2, 1, (scenario.devices, 1))  # uniform on a ring
+    if has_one_point and scenario.area_km is None:
+        gain_db -= 5 * scenario.path_loss_exponent * (1 - scenario.power_control) * np.log10(distance_squared)
+    else:
+        gain_db = gain_db - _path_loss_on_the_square(scenario, generator(seed, trial, "places"))
+    gain_db += scenario.shadowing_db * rng.standard_normal(gain_db.shape)
+    if has_one_point:
+        gain_db = gain_db[:, 0]
+    return 10 ** (gain_db / 10)
+
+
+def _path_loss_on_the_square(scenario: Scenario, rng: np.random.Generator) -> Array:
+    """Return the path loss in dB beyond that of 1 km, (N, A), on a square that wraps around.
+
+    Power control goes by a device's nearest access point, and the farthest device sends at full power.
+    """
+    devices = rng.random((scenario.devices, 1, 2))
+    access_points = rng.random((scenario.access_points, 2))
+    wrapped_offset = 0.5 - abs(abs(devices - access_points) - 0.5)
+    distance = np.maximum((scenario.area_km or 1) * np.linalg.norm(wrapped_offset, axis=2), scenario.min_distance)
+    loss = 10 * scenario.path_loss_exponent * np.log10(distance)
+    least_loss = loss.min(axis=1, keepdims=True)
+    return loss + scenario.power_control * (least_loss.max() - least_loss)
