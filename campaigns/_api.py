@@ -11,6 +11,8 @@ from campaigns._errors import CampaignError, ConfigError
 if TYPE_CHECKING:
     import pandas as pd
 
+    from campaigns._training.batches import TrainingBatches
+
 
 def run_campaign(
     *overrides: str, config_dir: str | Path | None = None, quiet: bool = False, **settings: Any
@@ -38,21 +40,12 @@ def run_campaign(
     # Imported here so that the package, and with it every command's --help, loads quickly.
     import pandas as pd
 
-    from campaigns._config.catalogue import flatten
-    from campaigns._config.overrides import split_overrides
     from campaigns._config.plan import make_plan
     from campaigns._execution.campaign import execute
-    from campaigns._keys import check_known
     from campaigns._storage.summary import summary_rows
     from campaigns._terminal.console import Console
 
-    given = split_overrides(overrides)
-    for key, value in flatten(settings).items():
-        check_known(key)
-        if key in given:
-            raise ConfigError(f"{key} is given twice")
-        given[key] = _plain(value)
-    plan = make_plan(given, [] if config_dir is None else [Path(config_dir)])
+    plan = make_plan(_given(overrides, settings), [] if config_dir is None else [Path(config_dir)])
     ending = execute(plan, Console(quiet=quiet))
     if ending.signal:
         raise KeyboardInterrupt
@@ -63,6 +56,52 @@ def run_campaign(
         error.results = results
         raise error
     return results
+
+
+def training_batches(
+    *overrides: str, size: int = 128, stream: int = 0, config_dir: str | Path | None = None, **settings: Any
+) -> TrainingBatches:
+    """Return endless batches of draws, to train a network on. No campaign ever has one of these draws.
+
+    Each batch is a dictionary of NumPy arrays, whose first axis has the length `size`: `y` (L, T, M), `pilots` (L, N),
+    `channels` (N, T, M), `active` (N, T), `gain`, `activity` (ρ), `noise_var` and `snr`. A model's side information
+    has its own names, such as `positions`, and its other values are `observation_NAME` and `truth_NAME`.
+
+    Iterate over the result, or index it by the number of a batch. It also serves as the dataset of a PyTorch
+    `DataLoader` with `batch_size=None`, and with any number of workers.
+
+    Args:
+        *overrides: `key=value` words, as on the command line.
+        size: The number of draws in a batch.
+        stream: Another number gives other draws with the same codebook and positions, for example for validation.
+        config_dir: A folder with your own scenarios and models.
+        **settings: Keys and their values, as for `run_campaign`. The draws take a sweep's values in turn, so
+            `snr=[0, 5, 10]` mixes three SNRs. The keys of algorithms have no effect.
+
+    >>> batch = next(training_batches("scenario=alarms", snr=10, size=16))
+    >>> batch["y"].shape, batch["active"].shape, batch["positions"].shape
+    ((16, 10, 1, 32), (16, 200, 1), (16, 200, 2))
+    """
+    from campaigns._config.plan import model_cells
+    from campaigns._training.batches import TrainingBatches
+
+    cells = model_cells(_given(overrides, settings), [] if config_dir is None else [Path(config_dir)])
+    return TrainingBatches(cells, size, stream)
+
+
+def _given(overrides: Iterable[str], settings: dict[str, Any]) -> dict[str, Any]:
+    """Return the keys of `key=value` words and of keyword arguments together."""
+    from campaigns._config.catalogue import flatten
+    from campaigns._config.overrides import split_overrides
+    from campaigns._keys import check_known
+
+    given = split_overrides(list(overrides))
+    for key, value in flatten(settings).items():
+        check_known(key)
+        if key in given:
+            raise ConfigError(f"{key} is given twice")
+        given[key] = _plain(value)
+    return given
 
 
 def _plain(value: Any) -> Any:

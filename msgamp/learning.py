@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +16,8 @@ from msgamp.problem import Estimator, Problem, ignore, named
 MOST_ROUNDS = 8
 #: The rounds end when no parameter changes by more than this factor.
 SETTLED = 1.1
+#: A function of a list of problems that returns a list of estimates.
+ListEstimator = Callable[[list[Problem]], Sequence[Estimate]]
 # In a silent window, β would fall until the noise passed for frames. So β‖φ‖²/σ² stays above this.
 _LOWEST_SNR = 2.0
 
@@ -67,6 +70,22 @@ def _run(estimator: Estimator, problem: Problem) -> Estimate:
     if not isinstance(result, Estimate):
         raise TypeError(f"the estimator {named(estimator)} must return a msgamp.Estimate, not {type(result).__name__}")
     return result
+
+
+def run_on_list(estimator: ListEstimator, problems: Sequence[Problem], unknown: Collection[str] = ()) -> list[Estimate]:
+    """Call a user's estimator once, on private copies of several problems. It learns what is `unknown` itself."""
+    guesses = [_first_guess(problem, unknown) if unknown else {} for problem in problems]
+    if unknown:
+        problems = [_assuming(problem, guess) for problem, guess in zip(problems, guesses, strict=True)]
+    with ExitStack() as stack:
+        results = estimator([stack.enter_context(private_problem(problem)) for problem in problems])
+    is_list = isinstance(results, list | tuple) and all(isinstance(result, Estimate) for result in results)
+    if not is_list or len(results) != len(problems):
+        raise TypeError(
+            f"the estimator {named(estimator)} has `batch`, so it must return a list with one msgamp.Estimate for "
+            f"each of the {len(problems)} problems that it gets"
+        )
+    return [result.replace(learned=guess | result.learned) for result, guess in zip(results, guesses, strict=True)]
 
 
 def _assuming(problem: Problem, values: dict[str, float]) -> Problem:

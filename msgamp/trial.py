@@ -3,26 +3,26 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from msgamp._types import Array
 from msgamp.estimates import Estimate
 from msgamp.keys import Condition, Settings, key, number, one_of, whole
-from msgamp.learning import learn
-from msgamp.metrics import Metric, active_error, score
+from msgamp.learning import learn, run_on_list
+from msgamp.metrics import Metric, score
 from msgamp.models.draw import Draw
-from msgamp.problem import Estimator, Observer, Problem, ignore
+from msgamp.problem import Estimator, Problem, ignore
 from msgamp.sampling import WEIGHT
 from msgamp.streams.frames import find_frames
+from msgamp.tracing import MOVING_DB as MOVING_DB
+from msgamp.tracing import Point, Trace
 from msgamp.traffic import TRAFFIC, IndependentTraffic, SynchronousTraffic, Traffic
 from msgamp.windows import cut_windows
 
-#: A trial is still moving if its error changed by more than this over the last two iterations.
-MOVING_DB = 0.25
 #: The values of `learn`, and the parameters that each leaves to the receiver.
 LEARNED = {
     "none": (),
@@ -50,6 +50,7 @@ class Receiver:
 
     Attributes:
         estimator: A function of the problem alone.
+        takes_list: Whether it takes a list of problems instead, and returns a list of estimates.
         oracle: Whether it gets the true activity.
         trace_length: How many iterations are traced.
         unknown: The parameters that it must learn.
@@ -61,6 +62,7 @@ class Receiver:
 
     estimator: Estimator
     oracle: bool = False
+    takes_list: bool = False
     trace_length: int = 10
     iteration_limit: int | None = None
     learns: tuple[str, ...] = ()
@@ -110,114 +112,89 @@ class Receiver:
 
     def solve(self, problem: Problem) -> Estimate:
         """Run the estimator, after learning the unknown parameters."""
-        result = learn(self.estimator, problem, self.unknown, self.learns)
+        estimator = self._on_list_of_one if self.takes_list else self.estimator
+        result = learn(estimator, problem, self.unknown, self.learns)
         return result if result.threshold == self.threshold else result.replace(threshold=self.threshold)
 
+    def _on_list_of_one(self, problem: Problem) -> Estimate:
+        return run_on_list(self.estimator, [problem])[0]  # type: ignore[arg-type]
 
-class _Point(NamedTuple):
-    """The squared error on the active entries after an iteration, and the cost up to then."""
-
-    error: float
-    node_updates: int
-    flops: float
+    def solve_together(self, problems: Sequence[Problem]) -> list[Estimate]:
+        """Run an estimator that `takes_list` on several problems. It must itself learn all that is unknown."""
+        results = run_on_list(self.estimator, problems, self.unknown)  # type: ignore[arg-type]
+        return [result.replace(threshold=self.threshold) for result in results]
 
 
-class _Trace:
-    """The convergence of a trial.
+class _Trial:
+    """One draw on its way through a receiver.
 
     Attributes:
-        windows: For each window, a point for each iteration.
-        seconds: The CPU time that measuring the points took. It is no part of the estimator's time.
+        problem: What the receiver is given.
     """
 
-    def __init__(self, truth: Draw, is_on: bool) -> None:
+    def __init__(self, truth: Draw, snr: float, receiver: Receiver, traced: bool) -> None:
         self._truth = truth
-        self._is_on = is_on
-        self.windows: list[list[_Point]] = []
-        self.seconds = 0.0
+        self._receiver = receiver
+        self._exact = truth.problem(snr, oracle=receiver.oracle)
+        self.trace = Trace(truth, traced)
+        self.problem = replace(
+            self._exact,
+            noise_var=self._exact.noise_var * 10 ** (receiver.noise_error_db / 10),
+            activity=self._exact.activity * receiver.activity_factor,
+            traffic=receiver.assumed_traffic(self._exact.traffic),
+            threshold=receiver.threshold,
+            scored=bool(receiver.metrics),
+            observe=ignore if receiver.sliding else self.trace.observer(),
+        )
 
-    def observer(self, intervals: slice | None = None) -> Observer:
-        """Return the observer of a run on the whole draw, or on some of its `intervals`."""
-        if not self._is_on:
-            return ignore
-        truth = self._truth
-        if intervals is not None:
-            channels = truth.sender_channels[:, intervals].copy()
-            support = truth.sender_support[:, intervals].copy()
-            truth = replace(truth, sender_channels=channels, sender_support=support)
-        points: list[_Point] = []
-        self.windows.append(points)
-
-        def observe(rows: Callable[[Array], Array], node_updates: int, flops: float) -> None:
-            began = time.thread_time()
-            error = active_error(truth, rows(truth.senders.copy()))
-            points.append(_Point(error, node_updates, flops))
-            self.seconds += time.thread_time() - began
-
-        return observe
-
-    def unsettled(self, limit: int | None) -> float:
-        """Return the fraction of the windows that were still moving at the iteration limit; NaN if none was traced."""
-        if limit is None:
-            return 0.0
-        moving = []
-        for points in filter(None, self.windows):
-            earlier = points[-3].error if len(points) > 2 else np.inf
-            last = points[-1].error
-            has_changed = max(earlier, last) > 10 ** (MOVING_DB / 10) * min(earlier, last)
-            moving.append(len(points) >= limit and has_changed)
-        return sum(moving) / len(moving) if moving else np.nan
-
-    def columns(self, final: _Point, length: int) -> dict[str, tuple[float, ...]]:
-        """Return the first window's trace as columns of `length` points. The last ones are the `final` result."""
-        if not self._is_on:
-            return dict.fromkeys(("trace_error", "trace_node_updates", "trace_flops"), (np.nan,) * length)
-        points = self.windows[0][:-1][: length - 1]
-        points += [final] * (length - len(points))
+    def row(self, result: Estimate, seconds: float) -> dict[str, Any]:
+        """Return the trial's row of the per-trial table. `seconds` is the estimator's CPU time, with the tracing."""
+        receiver = self._receiver
+        row = score(self._truth, result, receiver.threshold, receiver.metrics, self._exact)
+        if self._truth.weight is not None:
+            row[WEIGHT] = self._truth.weight
         return {
-            "trace_error": tuple(point.error for point in points),
-            "trace_node_updates": tuple(float(point.node_updates) for point in points),
-            "trace_flops": tuple(float(point.flops) for point in points),
+            **row,
+            "iterations": result.iterations,
+            "unsettled": self.trace.unsettled(receiver.iteration_limit),
+            "node_updates": result.node_updates,
+            "flops": float(result.flops),
+            "seconds": seconds - self.trace.seconds,
+            **self.trace.columns(Point(row["error"], result.node_updates, result.flops), receiver.trace_length),
         }
 
 
 def run_trial(truth: Draw, snr: float, receiver: Receiver, *, traced: bool = True) -> tuple[Estimate, dict[str, Any]]:
     """Return the receiver's estimate, and the trial's row of the per-trial table. Untraced, its traces are NaN."""
-    exact = truth.problem(snr, oracle=receiver.oracle)
-    assumed = replace(
-        exact,
-        noise_var=exact.noise_var * 10 ** (receiver.noise_error_db / 10),
-        activity=exact.activity * receiver.activity_factor,
-        traffic=receiver.assumed_traffic(exact.traffic),
-        threshold=receiver.threshold,
-        scored=bool(receiver.metrics),
-    )
-
-    trace = _Trace(truth, traced)
+    trial = _Trial(truth, snr, receiver, traced)
     began = time.thread_time()
     with np.errstate(all="ignore"):  # a trial that overflows is counted as diverged
         if receiver.sliding:
-            result = _slide(assumed, receiver, trace, *receiver.sliding)
+            result = _slide(trial.problem, receiver, trial.trace, *receiver.sliding)
         else:
-            result = receiver.solve(replace(assumed, observe=trace.observer()))
-    result = assumed.dictionary.completed(result, assumed)
-    seconds = time.thread_time() - began - trace.seconds
-
-    row = score(truth, result, receiver.threshold, receiver.metrics, exact)
-    if truth.weight is not None:
-        row[WEIGHT] = truth.weight
-    return result, {
-        **row,
-        "iterations": result.iterations,
-        "unsettled": trace.unsettled(receiver.iteration_limit),
-        "node_updates": result.node_updates,
-        "flops": float(result.flops),
-        "seconds": seconds,
-        **trace.columns(_Point(row["error"], result.node_updates, result.flops), receiver.trace_length),
-    }
+            result = receiver.solve(trial.problem)
+    result = truth.dictionary.completed(result, trial.problem)
+    return result, trial.row(result, time.thread_time() - began)
 
 
-def _slide(problem: Problem, receiver: Receiver, trace: _Trace, window: int, step: int) -> Estimate:
+def run_together(
+    truths: Sequence[Draw], snr: float, receiver: Receiver, traced: Sequence[bool]
+) -> list[dict[str, Any]]:
+    """Return the rows of several trials, for which the estimator is called once. They share its time equally."""
+    trials = [_Trial(truth, snr, receiver, is_traced) for truth, is_traced in zip(truths, traced, strict=True)]
+    began = time.thread_time()
+    with np.errstate(all="ignore"):
+        results = receiver.solve_together([trial.problem for trial in trials])
+    seconds = (time.thread_time() - began - sum(trial.trace.seconds for trial in trials)) / len(trials)
+
+    rows = []
+    for trial, result in zip(trials, results, strict=True):
+        completed = trial.problem.dictionary.completed(result, trial.problem)
+        rows.append(trial.row(completed, seconds + trial.trace.seconds))
+    return rows
+
+
+def _slide(problem: Problem, receiver: Receiver, trace: Trace, window: int, step: int) -> Estimate:
     """Run the sliding window. The estimate holds the frames that were reported, and the cost of all windows."""
     devices, length, duration, antennas = problem.shape
     costs = []

@@ -19,6 +19,7 @@ LAYERS = {
         "models api",
         "receiver sampling",
         "metrics",
+        "tracing",
         "trial",
         "_released __main__",
     ],
@@ -32,8 +33,8 @@ LAYERS = {
         "_config _storage",
         "tracking results",
         "_screen _replay formats",
-        "_execution",
-        "_api run merge manage replay status sync ui benchmark",
+        "_execution _training",
+        "_api export run merge manage replay status sync ui benchmark",
         "slurm _slurm",
     ],
 }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -42,6 +43,8 @@ class Cell:
         files: For each key that names a data file, that file.
         listed: The metrics that were asked for. They are no part of the cell's identity.
         trace_trials: The trials before this one are traced. It is no part of the identity either.
+        batch: The most problems that the estimator takes as one list, or 0 if it takes a single problem.
+        resources: What each task asks Ray for, by Ray's names of resources, such as "GPU".
     """
 
     settings: dict[str, Any]
@@ -54,6 +57,8 @@ class Cell:
     files: dict[str, DataFile] = field(default_factory=dict)
     listed: tuple[Listed, ...] = ()
     trace_trials: int = 1000
+    batch: int = 0
+    resources: dict[str, float] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
         """Return what is sent to a worker. The worker builds the scenario itself, since its class may be a user's."""
@@ -98,13 +103,16 @@ class Cell:
         words["rng"] = "+".join(self._random_roles)
         return words
 
+    def _options(self, role: str) -> dict[str, Any]:
+        """Return the options of the function in `role`."""
+        if role == "estimator":
+            return {name: value for name, value in self.arguments.items() if (name, value) != ("rng", None)}
+        return options_in(self.settings, _PREFIXES[role])
+
     def _bound(self, role: str) -> partial[Any]:
         """Return the function in `role`, loaded and with its options."""
-        if role == "estimator":
-            options = {name: value for name, value in self.arguments.items() if (name, value) != ("rng", None)}
-        else:
-            options = options_in(self.settings, _PREFIXES[role])
-        return self.functions[role].bind(options)
+        function = self.functions[role]
+        return function.built(self._options(role)) if role == "estimator" else function.bind(self._options(role))
 
     @property
     def plug_ins(self) -> dict[str, Function]:
@@ -141,7 +149,7 @@ class Cell:
     def _random_roles(self) -> list[str]:
         """The receiver's functions that get their trial's generator. An `rng` with a value of its own is an option."""
         roles = sorted(self.functions.keys() - {"model_function"})
-        return [role for role in roles if self.functions[role].takes_rng and "rng" not in self._bound(role).keywords]
+        return [role for role in roles if self.functions[role].takes_rng and "rng" not in self._options(role)]
 
     @cached_property
     def draws(self) -> tuple[Any, ...]:
@@ -210,18 +218,28 @@ class Cell:
         """Roughly the bytes that one trial needs."""
         return self.scenario.memory(self.entry_bytes)
 
-    def receiver(self, trial: int) -> Receiver:
-        """Return the cell's receiver for one trial. This loads its plug-ins."""
+    @cached_property
+    def trials_per_call(self) -> int:
+        """The most trials that one call of the estimator serves."""
+        runs_once = "window_step" not in self.settings and set(LEARNED[self.settings["learn"]]) <= set(self.learns)
+        has_random_part = bool(set(self._random_roles) - {"estimator"})
+        return self.batch if self.batch and runs_once and not has_random_part else 1
+
+    def receiver(self, trial: int, more: Sequence[int] = ()) -> Receiver:
+        """Return the cell's receiver for one trial, and for any `more` that share its call. This loads its plug-ins."""
         settings = self.settings
         loaded = {role: self._bound(role) for role in self.functions if role != "model_function"}
         for role in self._random_roles:
-            loaded[role] = partial(loaded[role], rng=generator(settings["seed"], trial, role))
+            generators = [generator(settings["seed"], each, role) for each in (trial, *more)]
+            takes_list = self.batch and role == "estimator"
+            loaded[role] = partial(loaded[role], rng=generators if takes_list else generators[0])
         estimator = loaded.pop("estimator")
         ours = REGISTRY.get(self.builtin)
         return build(
             Receiver,
             settings,
             estimator=partial(estimator, **loaded),
+            takes_list=bool(self.batch),
             oracle=self.oracle,
             trace_length=self.trace_length,
             iteration_limit=settings.get("iterations") if not ours or ours.converges else None,
@@ -235,6 +253,7 @@ class Cell:
         recipe = {"functions": functions, "builtin": self.builtin, "arguments": self.arguments, "oracle": self.oracle}
         optional = {
             "files": {key: file.reference for key, file in self.files.items()},
+            "batch": self.batch,
             "learns": list(self.learns),
             "data": {role: each.data_places for role, each in self.functions.items() if each.attachments},
         }
@@ -261,5 +280,6 @@ class Cell:
             arguments=recipe["arguments"],
             oracle=recipe["oracle"],
             learns=tuple(recipe.get("learns", ())),
+            batch=recipe.get("batch", 0),
             entry_bytes=0,
         )

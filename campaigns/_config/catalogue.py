@@ -107,7 +107,7 @@ class Catalogue:
             raise ConfigError(f"{group} takes no function")
         field = "estimator" if group == "algo" else "function"
         definition = self._definitions.setdefault((group, name), Definition(name, Path(name), {field: value}))
-        if definition.fields[field] is not value or name in _BUILT_IN[group]:
+        if definition.fields[field] is not value or _is_reserved(group, name):
             raise ConfigError(f"there is another {group} called {name}: rename the function")
         self._files[group][name] = [PACKAGED]
         return name
@@ -195,6 +195,12 @@ class Catalogue:
             defaults.append("_self_")
         _write(copy, {"defaults": defaults, **_settings({**choices, **content}, path)})
         return copy.stem
+
+
+def _is_reserved(group: str, name: str) -> bool:
+    """Return whether a function from Python may not have this name, because one of our parts has it."""
+    records: Mapping[str, Any] = {"algo": REGISTRY, "metric": METRICS}.get(group, {})  # type: ignore[assignment]
+    return records[name].reserved if name in records else name in _BUILT_IN[group]
 
 
 def _read(group: str, path: Path) -> dict[str, Any]:

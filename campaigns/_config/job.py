@@ -8,7 +8,8 @@ from typing import Any
 
 from campaigns._cells.cell import Cell
 from campaigns._cells.files import DataFile
-from campaigns._cells.models import OWN, is_scenario_class
+from campaigns._cells.models import OWN
+from campaigns._config.compatibility import check_algorithm, check_model, check_sampling
 from campaigns._config.definitions import option_value
 from campaigns._config.grid import Point
 from campaigns._config.models import Model
@@ -37,8 +38,6 @@ from msgamp import checks, sampling
 from msgamp.algorithms import OPTIONS, PARTS, REGISTRY
 from msgamp.keys import Settings, settings_of
 from msgamp.metrics import METRICS
-from msgamp.streams.frames import check_step
-from msgamp.trial import LEARNED
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,14 +102,16 @@ def make_job(point: Point, parts: Parts, swept: Collection[str] = ()) -> Job:
             oracle=choice.algorithm.oracle or of_algorithm.arguments.get("sparsity") == "oracle",
             learns=() if choice.builtin else choice.algorithm.learns,  # ours say this in their registry entries
             entry_bytes=choice.algorithm.entry_bytes,
+            batch=choice.batch,
+            resources=choice.resources,
             files=of_model.files,
             listed=tuple(parts.metric(name, keys) for name in parse("metrics", point["metrics"]) or ()),
             trace_trials=parse("trace_trials", point["trace_trials"]),
         )
-        _check_algorithm(cell, choice)
-        _check_model(cell)
+        check_algorithm(cell, choice)
+        check_model(cell)
         if sampling.is_weighted(cell.settings):
-            _check_sampling(cell)
+            check_sampling(cell)
 
     at_models_default = of_model.values.keys() - of_model.changed.keys()
     named_keys = {"snr", *of_algorithm.changed, *(departures(of_model.settings).keys() - at_models_default), *swept}
@@ -123,6 +124,23 @@ def make_job(point: Point, parts: Parts, swept: Collection[str] = ()) -> Job:
         options=list(of_algorithm.defaults),
         variant=of_algorithm.changed,
     )
+
+
+def model_cell(point: Point, parts: Parts) -> Cell:
+    """Return the cell of a grid point without its algorithm. It can draw trials, and do nothing else."""
+    with refusing():
+        half = _model_half(point, parts.model(point["model"]), parts)
+        cell = Cell(
+            settings=half.settings,
+            functions=half.functions,
+            files=half.files,
+            builtin="",
+            arguments={},
+            oracle=False,
+            entry_bytes=0,
+        )
+        check_model(cell)
+    return cell
 
 
 def _referable(point: Point, settings: Settings) -> dict[str, Any]:
@@ -269,52 +287,3 @@ def _rule(point: Point, cell: Cell) -> StopRule:
         rule = StopRule(**values)
         rule.check(measured[values["stop_metric"]])
     return rule
-
-
-def _check_algorithm(cell: Cell, choice: Choice) -> None:
-    """Raise ValueError if the algorithm cannot take the cell's model, or cannot learn what is unknown under it."""
-    traits = cell.scenario.traits
-    choice.algorithm.check_takes(choice.name, traits)
-    # Learning around an estimator needs Y = ΦH + noise. Under any other model, the estimator must learn by itself.
-    unknown = set(LEARNED[cell.settings["learn"]])
-    if "pilots" not in traits and not unknown <= set(choice.algorithm.learns):
-        able = [name for name, each in REGISTRY.items() if unknown <= set(each.learns) and each.can_take(traits)]
-        raise ValueError(
-            f"algo={choice.name} cannot take learn={cell.settings['learn']} under model={cell.settings['model']}; "
-            f"these can: {', '.join(able) or 'none'}"
-        )
-
-
-def _check_model(cell: Cell) -> None:
-    """Raise ValueError if keys of the model and of the receiver do not go together."""
-    settings = cell.settings
-    scenario = cell.scenario
-    if "window_step" in settings:
-        if "slot" in scenario.traits:
-            raise ValueError("window_step needs traffic=asynchronous")
-        if not settings["L"] <= settings["T"] <= settings["stream_length"]:
-            raise ValueError("a sliding window needs L <= T <= stream_length")
-        check_step("window_step", settings["window_step"], settings["T"], settings["L"])
-    if settings.get("prior") == "learned":
-        scenario.traffic_model.with_unknown_parameters()
-    lowest, highest = scenario.activity_range
-    factor = settings.get("activity_factor", 1)
-    scenario.traffic_model.check_activity("rho × activity_factor", factor * lowest, factor * highest)
-    checks.number("the link budget's SNR in dB", cell.snr, -100, 100)
-
-
-def _check_sampling(cell: Cell) -> None:
-    """Raise ValueError if importance sampling is not built for the cell's model, or for one of its metrics."""
-    model = cell.functions.get("model_function")
-    if model and not is_scenario_class(model.load()):
-        raise ValueError(
-            f"sampling=importance cannot take model={cell.settings['model']}: its weights hold only for the standard "
-            "fading and noise, which a model function may change"
-        )
-    sampling.check_scenario(cell.scenario)
-    for metric in cell.metrics:
-        if metric.given == "slot" and "slot" not in cell.scenario.traits:
-            raise ValueError(
-                f"sampling=importance gives no {metric.name} under traffic={cell.settings['traffic']}: "
-                "it provokes swaps of two devices only in slots"
-            )

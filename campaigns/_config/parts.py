@@ -14,6 +14,7 @@ from campaigns._config.catalogue import PACKAGED, Catalogue
 from campaigns._config.definitions import Definition, OptionValue, further_parameters, option_value, option_values
 from campaigns._config.interpolation import refers_to_key, resolved
 from campaigns._config.models import Model, built_in_model, users_model
+from campaigns._config.resources import parse_resources
 from campaigns._errors import refusing
 from campaigns._keys import parse
 from campaigns._plugins.attachments import Attachment, listed_paths, named_file
@@ -33,13 +34,15 @@ _LEADING_ARGUMENTS = {"scheduler": ("beliefs",), "sparsity": ("llr", "devices", 
 
 @dataclass(frozen=True)
 class Choice:
-    """A choice of `algo`. `builtin` names the algorithm of ours that it runs, or is ""."""
+    """A choice of `algo`. `builtin` names the algorithm of ours that it runs, or is "". For the rest, see `Cell`."""
 
     name: str
     label: str
     algorithm: Algorithm
     function: Function
     builtin: str
+    batch: int = 0
+    resources: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -136,7 +139,7 @@ class Parts:
 
 
 def _algo(definition: Definition, token: str) -> Choice:
-    definition.check_fields("estimator", ("label", "oracle", "learns"))
+    definition.check_fields("estimator", ("label", "oracle", "learns", "batch", "resources"))
     reference = definition.fields["estimator"]
     is_oracle = definition.fields.get("oracle", False)
     if not isinstance(is_oracle, bool):
@@ -144,7 +147,7 @@ def _algo(definition: Definition, token: str) -> Choice:
 
     if definition.names_plug_in("estimator"):
         function = definition.load("estimator", token)
-        defaults = definition.option_defaults(function, ("problem",))
+        defaults = definition.option_defaults(function, () if function.is_callable_class else ("problem",))
         algorithm = Algorithm(function.reference, adapts=True, takes=tuple(TRAITS), learns=_learns(definition))
         builtin = _built_in_name(function)
     else:
@@ -152,12 +155,16 @@ def _algo(definition: Definition, token: str) -> Choice:
         algorithm = REGISTRY[builtin]
         function = Function.at(algorithm.estimator)
         defaults = definition.over(algorithm.defaults, reference)
-    if builtin and definition.fields.get("learns"):
-        raise ValueError("`learns` is for an estimator of your own")
+    for name in ("learns", "batch"):
+        if builtin and definition.fields.get(name):
+            raise ValueError(f"`{name}` is for an estimator of your own")
+    batch = definition.fields.get("batch")
+    batch = 0 if batch is None else checks.whole("batch", batch, low=1, high=1e6)
+    resources = parse_resources(definition.fields.get("resources") or {})
 
     algorithm = replace(algorithm, defaults=_algorithm_options(defaults), oracle=algorithm.oracle or is_oracle)
     label = str(definition.fields.get("label") or definition.name)
-    return Choice(definition.name, label, algorithm, function, builtin)
+    return Choice(definition.name, label, algorithm, function, builtin, batch, resources)
 
 
 def _built_in_name(function: Function) -> str:

@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from campaigns._cells.cell import Cell
 from campaigns._config import grid
 from campaigns._config.catalogue import Catalogue
 from campaigns._config.chains import in_chains
-from campaigns._config.job import Job, make_job
+from campaigns._config.job import Job, make_job, model_cell
 from campaigns._config.overrides import Sweep
 from campaigns._config.parts import Parts
 from campaigns._config.spelling import doubts
@@ -28,6 +29,8 @@ from campaigns._keys import (
     OPTION_PREFIX,
     PART_PREFIXES,
     PRESETS,
+    RECEIVER,
+    SCENARIO,
     STOPPING,
     effective,
     parse,
@@ -99,6 +102,9 @@ def make_plan(
     notes += _budget_notes(jobs.values())
     notes += _power_notes(jobs.values())
     notes += _unsaved_code(jobs.values())
+    is_without_ray = shared["workers"] == 0 or (shared["shard"] and shared["workers"] is None)
+    if is_without_ray and any(job.cell.resources for job in jobs.values()):
+        notes.append("This run does not use Ray, so `resources` has no effect.")
     data_files = {path: checksum for job in jobs.values() for path, checksum in job.cell.data_files.items()}
     return Plan(
         jobs=in_chains(jobs, places),
@@ -109,6 +115,20 @@ def make_plan(
         workspace=Workspace(parts.token, str(Path.cwd()), data_files),
         **shared,
     )
+
+
+def model_cells(given: Mapping[str, Any], folders: Sequence[Path] = ()) -> list[Cell]:
+    """Return a cell for each distinct model and SNR of a grid. Its algorithms are neither checked nor loaded."""
+    catalogue = Catalogue(folders)
+    given = {key: catalogue.adopt(key, value) for key, value in given.items() if key not in ("algo", "metrics")}
+    parts = Parts(catalogue)
+    points = grid.points(catalogue, given, parts)
+    cells = [model_cell(point, parts) for point in points]
+
+    applied = {key for cell in cells for key in effective(cell.settings)}
+    of_the_model = {key for key in given if key in SCENARIO or key in RECEIVER or key.startswith(MODEL_PREFIX)}
+    _refuse_idle_keys(points, catalogue, applied, only=of_the_model)
+    return list({(cell.draws, cell.snr): cell for cell in cells}.values())
 
 
 def _cluster(address: str | None, shared: Mapping[str, Any]) -> str | None:

@@ -68,7 +68,8 @@ class Batcher:
         for ledger in ledgers:
             if not ledger.reason:
                 cell = cells[ledger.id]
-                by_draws[cell.draws].append(ledger)
+                # An estimator that takes lists needs long batches, and no other cell should wait for its resources.
+                by_draws[cell.draws, cell.trials_per_call, tuple(sorted(cell.resources.items()))].append(ledger)
                 self._by_algo[cell.settings["algo"]].append(ledger)
         self._bundles: deque[list[Ledger]] = deque()
         for group in by_draws.values():
@@ -156,6 +157,7 @@ class Batcher:
         if self._size:
             return min(self._size, limit)
 
+        one_call = min(self._cells[members[0].id].trials_per_call, limit)
         for ledger in members:
             if ledger.seconds is None:
                 limit = min(limit, _MAX_UNTIMED_TRIALS)
@@ -167,7 +169,7 @@ class Batcher:
         batch_seconds = min(self._target_seconds, max(max_seconds, _MIN_BATCH_SECONDS))
         trial_seconds = sum(self._seconds_per_trial(ledger) for ledger in members)
         fitting = int(batch_seconds / max(trial_seconds, 1e-6))
-        return max(1, min(limit, fitting))
+        return max(min(limit, fitting) // one_call, 1) * one_call
 
     def _seconds_per_trial(self, ledger: Ledger) -> float:
         """Return a cell's measured time per trial, or one scaled from another cell of its algorithm, or infinity."""

@@ -110,7 +110,8 @@ def _work(
 
 def _can_start_in_process(plan: Plan) -> bool:
     """Return whether all trials are small and built in. A user's code might crash the driver, so it needs a worker."""
-    return all(job.cell.memory < _SMALL_TRIAL_BYTES and not job.cell.has_plug_ins for job in plan.jobs)
+    cells = [job.cell for job in plan.jobs]
+    return all(cell.memory < _SMALL_TRIAL_BYTES and not cell.has_plug_ins and not cell.resources for cell in cells)
 
 
 def _work_until_ray_pays(driver: Driver, interrupt: Interrupt, own_cores: Callable[[], int]) -> Iterator[Progress]:

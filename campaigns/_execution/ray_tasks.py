@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from campaigns._config.resources import task_options
 from campaigns._errors import CampaignError
 from campaigns._execution.executors import Lost
 from campaigns._execution.worker import Batch, Outcome, run_batch
@@ -51,7 +52,8 @@ class RayExecutor:
         self._read_limit = batch_limit
         self._patience = patience
         self._note = note
-        self._task = ray.remote(num_cpus=1, max_retries=0)(run_batch)  # the driver hands a lost batch out again
+        # The driver hands a lost batch out again. Workers are kept, even with a GPU, so that they keep their weights.
+        self._task = ray.remote(num_cpus=1, max_retries=0, max_calls=0)(run_batch)
         self._in_flight: dict[Any, Batch] = {}
         self._nodes: list[dict[str, float]] = []
         self._limit: int | None = None
@@ -88,13 +90,30 @@ class RayExecutor:
         # A task that asks for more than any node has would wait for ever, so it gets a node to itself instead.
         largest_node = max((node.get("memory", 0) for node in self._node_resources()), default=0)
         memory = int(min(needed_memory, largest_node))
-        task = self._task
-        if memory > _MIN_RESERVED_BYTES:
-            task = task.options(memory=memory)
+        options = {"memory": memory} if memory > _MIN_RESERVED_BYTES else {}
+        for cell in batch.cells.values():
+            options |= task_options(cell.resources)
+        self._check_resources(batch)
+        task = self._task.options(**options) if options else self._task
         if batch.workspace:
             batch = replace(batch, workspace=self._with_copies(batch.workspace))
         reference = task.remote(batch)
         self._in_flight[reference] = batch
+
+    def _check_resources(self, batch: Batch) -> None:
+        """Raise a `CampaignError` if none of the cluster's nodes has all that a batch asks for."""
+        for cell in batch.cells.values():
+            if not cell.resources:
+                continue
+            nodes = self._node_resources()
+            fitting = [node for node in nodes if all(node.get(name, 0) >= n for name, n in cell.resources.items())]
+            if nodes and not fitting:
+                asked = ", ".join(f"{name}={amount:g}" for name, amount in cell.resources.items())
+                most = ", ".join(f"{name}={max(node.get(name, 0) for node in nodes):g}" for name in cell.resources)
+                raise CampaignError(
+                    f"algo={cell.settings['algo']} asks for the resources {asked}, which no Ray node has (at most "
+                    f"{most}): add such a node, or change `resources` in the algorithm's file"
+                )
 
     def _with_copies(self, workspace: Workspace) -> Workspace:
         """Return the workspace with a way to fetch its data files, which are put into Ray's object store once."""
@@ -106,6 +125,8 @@ class RayExecutor:
 
     def collect(self) -> list[tuple[Batch, Outcome | Lost]]:
         self._await_nodes()
+        for batch in self._in_flight.values():  # the only node with some resource may have left
+            self._check_resources(batch)
         references = list(self._in_flight)
         first_ready, _ = self._ray.wait(references, timeout=_WAIT_SECONDS)
         if not first_ready:

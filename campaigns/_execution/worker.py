@@ -30,7 +30,7 @@ from msgamp.metrics import METRICS
 from msgamp.models.draw import ModelWarning
 from msgamp.problem import named
 from msgamp.threads import one_thread
-from msgamp.trial import Receiver, run_trial
+from msgamp.trial import Receiver, run_together, run_trial
 
 #: A batch holds about this many bytes of rows at most. The driver sizes batches so, and longer ones are summed here.
 MOST_BYTES = 16 << 20
@@ -138,17 +138,18 @@ def _run_trials(batch: Batch, log: FileLog) -> Outcome:
         for trial in range(batch.start, batch.stop):
             shared: dict[float | None, Draw] = {}
             for name, cell in batch.cells.items():
-                if name in outcome.failures:
+                if name in outcome.failures or (trial - batch.start) % cell.trials_per_call:
                     continue
+                trials = range(trial, min(trial + cell.trials_per_call, batch.stop))
                 try:
                     with watching(log, declared[name]) if name in declared else nullcontext():
-                        row, took = _timed_trial(cell, trial, shared, receivers)
+                        new_rows, took = _timed_call(cell, trials, shared, receivers)
                 except (Exception, SystemExit) as error:
                     outcome.failures[name] = (trial, _failure_text(error, cell))
                     continue
-                rows[name].append({"trial": trial, **row})
+                rows[name] += [{"trial": number, **row} for number, row in zip(trials, new_rows, strict=True)]
                 seconds[name] += took
-                done[name] += 1
+                done[name] += len(trials)
                 if name in batch.summed and len(rows[name]) >= most_rows:
                     _hand_over(rows[name], name, batch, outcome)
     for name, table in rows.items():
@@ -203,12 +204,12 @@ def _stacked(column: str, values: list[Any]) -> Array:
     return np.fromiter(values, object) if is_histogram else np.array(values)
 
 
-def _timed_trial(
-    cell: Cell, trial: int, shared: dict[float | None, Draw], receivers: dict[str, Receiver]
-) -> tuple[dict[str, Any], float]:
-    """Return a trial's row and wall time. If Numba compiled or loaded code meanwhile, the trial is run again.
+def _timed_call(
+    cell: Cell, trials: range, shared: dict[float | None, Draw], receivers: dict[str, Receiver]
+) -> tuple[list[dict[str, Any]], float]:
+    """Return the rows of the `trials` that one call of the estimator serves, and their wall time.
 
-    `shared` holds the trial's draws that cells have made, by `Cell.moved_at`, and `receivers` those of the batch.
+    If Numba compiled or loaded code meanwhile, they are run again.
     """
     from numba.core import event
 
@@ -216,15 +217,31 @@ def _timed_trial(
         compiling: list[float] = []
         began = time.perf_counter()
         with event.install_timer("numba:compiler_lock", compiling.append):
-            # A front end may use up random numbers, so each cell needs a fresh one.
-            if cell.moved_at not in shared or shared[cell.moved_at].front_end:
-                shared[cell.moved_at] = cell.draw(trial)
-            if cell.key not in receivers or cell.has_random_receiver:
-                receivers[cell.key] = cell.receiver(trial)
-            _, row = run_trial(shared[cell.moved_at], cell.snr, receivers[cell.key], traced=trial < cell.trace_trials)
+            if len(trials) == 1:
+                rows = [_one_trial(cell, trials[0], shared, receivers)]
+            else:
+                draws = [cell.draw(trial) for trial in trials]
+                traced = [trial < cell.trace_trials for trial in trials]
+                rows = run_together(draws, cell.snr, cell.receiver(trials[0], trials[1:]), traced)
         if not compiling:
             break
-    return row, time.perf_counter() - began
+    return rows, time.perf_counter() - began
+
+
+def _one_trial(
+    cell: Cell, trial: int, shared: dict[float | None, Draw], receivers: dict[str, Receiver]
+) -> dict[str, Any]:
+    """Return a trial's row.
+
+    `shared` holds the trial's draws that cells have made, by `Cell.moved_at`, and `receivers` those of the batch.
+    """
+    # A front end may use up random numbers, so each cell needs a fresh one.
+    if cell.moved_at not in shared or shared[cell.moved_at].front_end:
+        shared[cell.moved_at] = cell.draw(trial)
+    if cell.key not in receivers or cell.has_random_receiver:
+        receivers[cell.key] = cell.receiver(trial)
+    _, row = run_trial(shared[cell.moved_at], cell.snr, receivers[cell.key], traced=trial < cell.trace_trials)
+    return row
 
 
 def _failure_text(error: BaseException, cell: Cell) -> str:

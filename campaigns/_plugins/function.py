@@ -133,7 +133,16 @@ class Function:
     @cached_property
     def takes_rng(self) -> bool:
         """Whether it has a parameter `rng`, for its trial's generator."""
-        return bool(self.sources or self.frozen) and "rng" in inspect.signature(self.load()).parameters
+        if not (self.sources or self.frozen):
+            return False
+        loaded: Any = self.load()
+        return "rng" in inspect.signature(loaded.__call__ if self.is_callable_class else loaded).parameters
+
+    @property
+    def is_callable_class(self) -> bool:
+        """Whether it is a class whose instances are the function."""
+        loaded = self.load()
+        return isinstance(loaded, type) and any("__call__" in vars(ancestor) for ancestor in loaded.__mro__)
 
     def load(self) -> Callable[..., Any]:
         if self.frozen:
@@ -147,6 +156,14 @@ class Function:
         paths = {each.name: each.argument for each in reversed(self.attachments)}
         keywords = {key: paths.get(value, value) if isinstance(value, str) else value for key, value in options.items()}
         return partial(self.load(), **keywords)
+
+    def built(self, options: Mapping[str, Any]) -> partial[Any]:
+        """Do as `bind`. A callable class is built from the options instead, once in each process."""
+        with_options = self.bind(options)
+        if not self.is_callable_class:
+            return with_options
+        which = (with_options.func, tuple(sorted(options.items())), self.attachments)
+        return partial(session(self.session).instance(which, with_options))
 
     def as_installed_here(self) -> Function:
         """Return the function as this process would load it."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pkgutil
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import cloudpickle
@@ -24,6 +24,7 @@ class Session:
         self._token = token
         self._importers: dict[tuple[Source, ...], Importer] = {}
         self._unpickled: dict[bytes, Callable[..., Any]] = {}
+        self._instances: dict[Hashable, Callable[..., Any]] = {}
         self.log = FileLog()
         #: Whether a data file here was found to differ from the driver's.
         self.needs_copies = False
@@ -39,6 +40,12 @@ class Session:
         if pickled not in self._unpickled:
             self._unpickled[pickled] = cloudpickle.loads(pickled)
         return self._unpickled[pickled]
+
+    def instance(self, which: Hashable, build: Callable[[], Any]) -> Callable[..., Any]:
+        """Return the instance of a user's class that `which` identifies. It is built on its first use."""
+        if which not in self._instances:
+            self._instances[which] = build()
+        return self._instances[which]
 
     def close(self) -> None:
         for importer in self._importers.values():

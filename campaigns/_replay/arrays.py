@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,9 +11,7 @@ import numpy as np
 
 from msgamp import Draw, Estimate, Problem
 from msgamp.io.recording import as_variables
-
-# MATLAB allows 63 characters in a name. The rest is room for a number that tells equal names apart.
-_LONGEST_NAME = 58
+from msgamp.io.writing import variable_name
 
 
 def save_arrays(truth: Draw, problem: Problem, result: Estimate, more: Mapping[str, Any], stem: Path) -> list[str]:
@@ -42,7 +39,7 @@ def save_arrays(truth: Draw, problem: Problem, result: Estimate, more: Mapping[s
     for prefix, payload in payloads.items():
         for name, value in _leaves(prefix, payload):
             if _is_array(value):
-                arrays[_variable_name(name, arrays)] = np.asarray(value)
+                arrays[variable_name(name, arrays)] = np.asarray(value)
             else:
                 left_out.append(name)
 
@@ -70,14 +67,3 @@ def _is_array(value: Any) -> bool:
         return np.asarray(value).dtype.kind in "biufcU"
     except ValueError:
         return False
-
-
-def _variable_name(name: str, taken: Mapping[str, Any]) -> str:
-    """Return `name` as a valid MATLAB name that is not `taken`."""
-    valid = re.sub(r"\W", "_", name, flags=re.ASCII)[:_LONGEST_NAME]
-    candidate = valid
-    number = 1
-    while candidate in taken:
-        number += 1
-        candidate = f"{valid}_{number}"
-    return candidate

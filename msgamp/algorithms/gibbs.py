@@ -44,6 +44,7 @@ _COMMON: dict[str, Any] = {
     "takes": ANY_SLOT,
     "entry_bytes": 128,
     "reports": ("chain_disagreement",),
+    "reserved": False,
 }
 
 

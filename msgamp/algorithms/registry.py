@@ -56,6 +56,7 @@ class Algorithm:
         sparsities: The sparsity updates that it takes, if not all.
         takes: The traits of a model that it can work with, of those in `TRAITS`.
         reports: The names of the metrics that are measured for it unasked, such as its own diagnostics.
+        reserved: Whether its name is refused for a user's function; see `Metric`.
     """
 
     estimator: str
@@ -75,6 +76,7 @@ class Algorithm:
     label_under_other_models: str = ""
     label_if_optimal: str = ""
     reports: tuple[str, ...] = ()
+    reserved: bool = True
 
     def can_take(self, traits: Collection[str]) -> bool:
         """Return whether the algorithm can work with a model that has these `traits`."""

@@ -10,29 +10,22 @@ import heapq
 import json
 import shutil
 import tempfile
-import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy
 
 from msgamp._types import Array
+from msgamp.io.writing import InParts, write_mat, write_npz
 
 #: The version of the layout of channels.npz and channels.mat, which they hold as the variable `format`.
 OUTPUT_FORMAT = 1
 #: The name of the file with the SigMF annotations.
 ANNOTATIONS = "frames.sigmf-meta"
-# Larger results go into a .mat of version 7.3, which can be written in parts.
-_MAX_MAT_BYTES = 16 << 20
 # The rows are read back from the disk in parts of about this size.
 _PART_BYTES = 1 << 20
-# A .mat of version 7.3 is an HDF5 file that begins with this header: text, an unused offset, version and byte order.
-_MAT_73_HEADER = b"MATLAB 7.3 MAT-file".ljust(116) + bytes(8) + b"\0\2IM"
-# MATLAB's class for each of NumPy's kinds in a table. The channels are in single precision.
-_MATLAB_CLASSES = {"c": "single", "f": "double", "i": "int64"}
 # The figure shows about this many rows at most, and marks its points of power if there are fewer than that many.
 _MAX_DRAWN_ROWS = 20_000
 _MAX_MARKED_LEVELS = 50
@@ -82,50 +75,13 @@ class Table:
         self._csv_file.close()
         shutil.move(self._csv_file.name, self.draft / f"{self.name}.csv")
         names = [name for name in (*self._columns, "channels") if name != "probability"]
-        self._write_npz(names)
-        if self.count * self._dtype.itemsize <= _MAX_MAT_BYTES:
-            with np.load(self.draft / "channels.npz") as arrays:
-                scipy.io.savemat(self.draft / "channels.mat", dict(arrays), oned_as="column")
-        else:
-            self._write_version_73(names)
+        arrays = {name: self._column(name) for name in names}
+        write_npz(self.draft / "channels.npz", arrays, {"format": OUTPUT_FORMAT})
+        write_mat(self.draft / "channels.mat", arrays, {"format": OUTPUT_FORMAT})
 
-    def _write_npz(self, names: list[str]) -> None:
-        """Write the columns `names` to channels.npz, part by part."""
-        with zipfile.ZipFile(self.draft / "channels.npz", "w") as archive:
-            with archive.open("format.npy", "w") as member:
-                np.save(member, OUTPUT_FORMAT)
-            for name in names:
-                dtype = self._dtype[name]
-                header = {"descr": dtype.base.str, "fortran_order": False, "shape": (self.count, *dtype.shape)}
-                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                    np.lib.format.write_array_header_1_0(member, header)
-                    member.writelines(part[name].tobytes() for part in self.parts())
-
-    def _write_version_73(self, names: list[str]) -> None:
-        """Write the columns `names` to channels.mat in MATLAB's HDF5 format, part by part."""
-        import h5py
-
-        path = self.draft / "channels.mat"
-        with h5py.File(path, "w", userblock_size=512) as file:
-            version = file.create_dataset("format", data=[[OUTPUT_FORMAT]])
-            version.attrs["MATLAB_class"] = np.bytes_("int64")
-            for name in names:
-                self._write_dataset(file, name)
-        with path.open("r+b") as raw:
-            raw.write(_MAT_73_HEADER)
-
-    def _write_dataset(self, file: Any, name: str) -> None:
-        """Write one column to an HDF5 file. MATLAB expects the axes reversed, and complex numbers as two fields."""
-        dtype = self._dtype[name].base
-        row_shape = self._dtype[name].shape or (1,)
-        stored_dtype = np.dtype([("real", "f4"), ("imag", "f4")]) if dtype.kind == "c" else dtype
-        dataset = file.create_dataset(name, (*row_shape[::-1], self.count), stored_dtype)
-        dataset.attrs["MATLAB_class"] = np.bytes_(_MATLAB_CLASSES[dtype.kind])
-        written = 0
-        for part in self.parts():
-            values = part[name].reshape(-1, *row_shape).T.copy()
-            dataset[..., written : written + len(part)] = values.view(stored_dtype)
-            written += len(part)
+    def _column(self, name: str) -> InParts:
+        dtype = self._dtype[name]
+        return InParts(dtype.base, (self.count, *dtype.shape), lambda: (part[name] for part in self.parts()))
 
     def close(self) -> None:
         """Close the files. If the table is unfinished, NAME.partial.csv is kept unless it has no rows."""

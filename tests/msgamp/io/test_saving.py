@@ -199,7 +199,7 @@ def test_raw_samples(tmp_path, datatype, name, flags):
 def test_a_file_in_many_pieces_and_results_in_many_parts(tmp_path, monkeypatch):
     monkeypatch.setattr("msgamp.io.recording._PIECE_VALUES", 300)
     monkeypatch.setattr(results, "_PART_BYTES", 200)
-    monkeypatch.setattr(results, "_MAX_MAT_BYTES", 0)
+    monkeypatch.setattr("msgamp.io.writing._MAX_MAT_BYTES", 0)
     np.save(tmp_path / "y.npy", np.asfortranarray(Y))
     assert receive(tmp_path, "y.npy", "--noise-var", "0.01", "--rho", "learn", "--beta", "1") == 0
     assert rows(tmp_path / "out") == TRUTH.frames.tolist()

@@ -1,0 +1,4 @@
+estimator: lamp.py:Detector
+label: LAMP
+options: {weights: lamp.pt}
+batch: 256

@@ -1,0 +1,85 @@
+"""The convergence of a trial: its error and its cost after each iteration."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from msgamp._types import Array
+from msgamp.metrics import active_error
+from msgamp.models.draw import Draw
+from msgamp.problem import Observer, ignore
+
+#: A trial is still moving if its error changed by more than this over the last two iterations.
+MOVING_DB = 0.25
+
+
+class Point(NamedTuple):
+    """The squared error on the active entries after an iteration, and the cost up to then."""
+
+    error: float
+    node_updates: int
+    flops: float
+
+
+class Trace:
+    """The convergence of a trial.
+
+    Attributes:
+        windows: For each window, a point for each iteration.
+        seconds: The CPU time that measuring the points took. It is no part of the estimator's time.
+    """
+
+    def __init__(self, truth: Draw, is_on: bool) -> None:
+        self._truth = truth
+        self._is_on = is_on
+        self.windows: list[list[Point]] = []
+        self.seconds = 0.0
+
+    def observer(self, intervals: slice | None = None) -> Observer:
+        """Return the observer of a run on the whole draw, or on some of its `intervals`."""
+        if not self._is_on:
+            return ignore
+        truth = self._truth
+        if intervals is not None:
+            channels = truth.sender_channels[:, intervals].copy()
+            support = truth.sender_support[:, intervals].copy()
+            truth = replace(truth, sender_channels=channels, sender_support=support)
+        points: list[Point] = []
+        self.windows.append(points)
+
+        def observe(rows: Callable[[Array], Array], node_updates: int, flops: float) -> None:
+            began = time.thread_time()
+            error = active_error(truth, rows(truth.senders.copy()))
+            points.append(Point(error, node_updates, flops))
+            self.seconds += time.thread_time() - began
+
+        return observe
+
+    def unsettled(self, limit: int | None) -> float:
+        """Return the fraction of the windows that were still moving at the iteration limit; NaN if none was traced."""
+        if limit is None:
+            return 0.0
+        moving = []
+        for points in filter(None, self.windows):
+            earlier = points[-3].error if len(points) > 2 else np.inf
+            last = points[-1].error
+            has_changed = max(earlier, last) > 10 ** (MOVING_DB / 10) * min(earlier, last)
+            moving.append(len(points) >= limit and has_changed)
+        return sum(moving) / len(moving) if moving else np.nan
+
+    def columns(self, final: Point, length: int) -> dict[str, tuple[float, ...]]:
+        """Return the first window's trace as columns of `length` points. The last ones are the `final` result."""
+        if not self._is_on:
+            return dict.fromkeys(("trace_error", "trace_node_updates", "trace_flops"), (np.nan,) * length)
+        points = self.windows[0][:-1][: length - 1]
+        points += [final] * (length - len(points))
+        return {
+            "trace_error": tuple(point.error for point in points),
+            "trace_node_updates": tuple(float(point.node_updates) for point in points),
+            "trace_flops": tuple(float(point.flops) for point in points),
+        }
