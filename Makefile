@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-slow test-slurm test-ray docs coverage install
+.PHONY: run test test-slow test-torch test-slurm test-ray docs coverage install
 
 run: install
 	$(BIN)/python -m campaigns.run -m snr=0,4,8 algo=gamp,hygamp,arbp
@@ -16,6 +16,11 @@ test: .venv/.installed-dev
 
 test-slow: .venv/.installed-dev
 	$(BIN)/pytest -n 3 --dist worksteal -m slow
+
+# The example of a learned detector, with the optional PyTorch.
+test-torch: .venv/.installed-dev
+	$(BIN)/python -m pip install --quiet --editable '.[torch]'
+	$(BIN)/pytest tests/campaigns/own_code/test_torch_example.py
 
 # A real Slurm with two hosts, in namespaces without a route out. It needs root, on Debian or Ubuntu.
 test-slurm: .venv/.installed-dev

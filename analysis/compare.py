@@ -43,7 +43,7 @@ def _compare(arguments: Namespace) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     parser = command_parser(
-        "compare", "Compare two algorithms on their common trials. Below 0, the first is the better."
+        "compare", "Compare two algorithms on their common trials. The difference is the first less the second."
     )
     parser.add_argument("--algos", nargs=2, required=True, metavar=("FIRST", "SECOND"))
     parser.add_argument(

@@ -19,10 +19,10 @@ from msgamp.metrics import METRICS, Metric
 
 FOLDER = Path(__file__).with_name("reference")
 _MARK = "<!-- Written by docs/generate.py; `make docs` renews it. -->"
-_WHERE = {"": "always", "slot": "on traffic in slots; elsewhere by `metrics=`"}
+_WHERE = {"": "always", "slot": "on traffic in slots; elsewhere by `metrics=`", "on request": "by `metrics=`"}
 # Users call these methods themselves.
 _METHODS = {"Scenario": ["draw"], "Draw": ["problem", "replace"], "Estimate": ["replace"]}
-_METHODS["Traffic"] = ["draw", "prior_log_odds", "block_length"]
+_METHODS["Traffic"] = ["draw", "prior_log_odds", "block_length", "markov_chains", "redraw_hidden"]
 _METHODS["Dictionary"] = ["atoms"]
 
 

@@ -9,7 +9,7 @@ from campaigns._execution.ray import loopback_only
 
 def add_node(name):
     os.environ["NODE"] = name
-    return cluster.add_node(num_cpus=1, include_dashboard=False, object_store_memory=100 << 20)
+    return cluster.add_node(num_cpus=1, include_dashboard=False, object_store_memory=100 << 20, resources={name: 1})
 
 
 def obey(order, action):

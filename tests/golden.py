@@ -36,6 +36,10 @@ def _on_a_waveform(algo):
     return f"{case} iterations=2 snr=0" if algo in ("ep", "rbp") else case
 
 
+def _briefly(case):
+    return f"{case} options.sweeps=10" if "algo=gibbs" in case else case
+
+
 def _on_pilots(algo, setting):
     case = f"algo={algo} {setting}"
     return f"{case} iterations=50 tolerance=0" if algo == "sbl" else case
@@ -54,7 +58,10 @@ CASES = [
     "algo=genie scenario=link_budget pilots=zadoff_chu N=30",
     *(f"algo=arbp {_SMALL} {setting}" for setting in _MODELS),
     *(f"algo=msgamp {_SMALL} {setting}" for setting in _PARTS),
+    *(f"algo={algo} scenario=markov N=60 L=20 snr=0 prior=learned" for algo in ("hygamp", "gibbs")),
+    *(f"algo={algo} scenario=alarms N=60 snr=5" for algo in ("ep", "gibbs")),
 ]
+CASES = list(map(_briefly, CASES))
 _COLUMNS = ("energy", "error", "frame_error", "error_all", "active_symbols", "misses", "false_alarms", "frames")
 
 

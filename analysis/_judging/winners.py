@@ -87,7 +87,7 @@ def winners(cells: pd.DataFrame, metric: str | None = None) -> pd.DataFrame:
         name = metric or main_metric(group)
         with_metric = [cell for cell in group if cell[name] is not None]
         if len(with_metric) > 1:
-            higher_is_better = metrics[name].complement
+            higher_is_better = metrics[name].complement or metrics[name].rises
             best, second, *_ = sorted(with_metric, key=lambda cell: cell[name], reverse=higher_is_better)
             rows.append(_ranking(_describe_conditions(group[0], varying), name, best, second))
     return pd.DataFrame(rows, columns=list(_Ranking._fields))

@@ -84,7 +84,7 @@ def make_plan(
     places = []
     for point in points:
         job = make_job(point, parts, point.swept)
-        applied.update(job.options, effective(job.cell.settings).keys() - PARTS.keys())
+        applied.update(job.options, _applied_keys(job.cell) - PARTS.keys())
         places.append((point, job.cell.key))
         if job.cell.key not in jobs or job.rule.trials > jobs[job.cell.key].rule.trials:
             jobs[job.cell.key] = job
@@ -125,7 +125,7 @@ def model_cells(given: Mapping[str, Any], folders: Sequence[Path] = ()) -> list[
     points = grid.points(catalogue, given, parts)
     cells = [model_cell(point, parts) for point in points]
 
-    applied = {key for cell in cells for key in effective(cell.settings)}
+    applied = {key for cell in cells for key in _applied_keys(cell)}
     of_the_model = {key for key in given if key in SCENARIO or key in RECEIVER or key.startswith(MODEL_PREFIX)}
     _refuse_idle_keys(points, catalogue, applied, only=of_the_model)
     return list({(cell.draws, cell.snr): cell for cell in cells}.values())
@@ -172,6 +172,12 @@ def _shared_value(key: str, points: list[grid.Point]) -> Any:
     if any(value != typed[0] for value in typed):
         raise ConfigError(f"{key} must have one value for the whole campaign: give {key}=...")
     return parse(key, typed[0])
+
+
+def _applied_keys(cell: Cell) -> set[str]:
+    """Return the keys that have an effect in a cell. Results show `rho` and `snr` even where they have none."""
+    only_shown = {name for name, key in KEYS.items() if key.shown and name not in cell.settings}
+    return effective(cell.settings).keys() - only_shown
 
 
 def _refuse_idle_keys(points: list[grid.Point], catalogue: Catalogue, applied: set[str], only: set[str] | None) -> None:

@@ -78,15 +78,16 @@ class Chain:
         return Averages(sampler.active_sums / visits, sampler.silent_sums / visits, sampler.channel_sums / visits)
 
     def _sweep(self, power: float) -> None:
-        """Update every device in every block."""
+        """Update every device in every block. A fixed order would lead all chains to the same mode."""
+        order = self._rng.permutation(self._core.devices)
         if self._traffic.has_markov_chains:
             self._rng.random(out=self._sampler.uniform)
-            self._core.sweep(kernels.gibbs.resample, self._core.devices, (self._sampler, self._prior, power))
+            self._core.sweep(kernels.gibbs.resample, order, (self._sampler, self._prior, power))
         else:
             for block in range(self._sampler.support.shape[1]):
-                self._sweep_by_conditionals(block, power)
+                self._sweep_by_conditionals(order, block, power)
 
-    def _sweep_by_conditionals(self, block: int, power: float) -> None:
+    def _sweep_by_conditionals(self, order: Array, block: int, power: float) -> None:
         """Update every device in one block, under a prior that is known only through `prior_log_odds`.
 
         With certain evidence on all other entries, that method returns an entry's full conditional. It is called
@@ -96,7 +97,7 @@ class Chain:
         siblings = self._core.arrays.siblings
         flat = self._kernel_prior(MarkovChains.independent(np.full(len(self._activity), 0.5)))
         self._rng.random(out=sampler.uniform)
-        remaining = self._core.devices
+        remaining = order
         while len(remaining):
             certain = np.where(sampler.support, _CERTAIN_LLR, -_CERTAIN_LLR).repeat(siblings, axis=0)
             odds = prior_of_atoms(self._core.problem, certain)[::siblings, block] + np.log(siblings)
@@ -108,7 +109,8 @@ class Chain:
             self._core.sweep(kernels.gibbs.resample, remaining, (sampler, prior, power))
             if sampler.changed[0] < 0:
                 return
-            remaining = self._core.devices[sampler.changed[0] + 1 :]
+            place = np.flatnonzero(remaining == sampler.changed[0])[0]
+            remaining = remaining[place + 1 :]
 
     def _redraw_hidden(self, marginal_fraction: float = 0.0) -> None:
         """Take a Gibbs step for the prior's hidden variables, if it has any."""

@@ -28,6 +28,7 @@ class Metric:
         per_frame: Whether a rate counts frames or trials, and not symbols.
         bounded: Whether each of a rate's ratios is at most 1.
         complement: Whether it is 1 less its rate.
+        rises: Whether a higher value is better, although it is no complement.
         given: The trait of the models that measure it unasked; "" is all. Elsewhere `metrics=` asks for it.
         read: For an "roc", a function of (false-alarm rates, missed rates, the values of `keys`).
         keys: Keys that change how it is read, and no trial.
@@ -50,6 +51,7 @@ class Metric:
     measure: Measure | None = None
     takes_problem: bool = False
     reserved: bool = True
+    rises: bool = False
 
     @property
     def pairs(self) -> list[tuple[str, str]]:

@@ -8,9 +8,10 @@ itself with the probability b. All this is independent, and a device that wakes 
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -123,7 +124,7 @@ class EventTraffic(Traffic, name="events"):
             return self.wake
         return disc.WakeLaw(self.wake, self.wake_distance, self.wake_probability, self.wake_range or math.inf)
 
-    @property
+    @cached_property
     def count_probabilities(self) -> Array:
         """The probability that there are 0, 1, … `events` events."""
         probabilities = np.zeros(self.events + 1)
@@ -140,7 +141,11 @@ class EventTraffic(Traffic, name="events"):
         if self.positions is not None:
             return self
         rng = generator("positions", fixed=self.fixed_positions)
-        return replace(self, positions=disc.random_points(rng, devices, self.radius))
+        placed = copy.copy(self)  # checking the fields again would take as long as the rest of the draw
+        vars(placed).update(
+            positions=disc.random_points(rng, devices, self.radius), count_probabilities=self.count_probabilities
+        )
+        return placed
 
     @property
     def side_info(self) -> Payload:
@@ -157,7 +162,7 @@ class EventTraffic(Traffic, name="events"):
 
     def _activity_at(self, positions: Array) -> Array:
         unwoken = 1 - disc.mean_wake(self.wake_law, self.radius, positions)
-        by_no_event = np.polynomial.polynomial.polyval(unwoken, self.count_probabilities)
+        by_no_event = unwoken[:, None] ** np.arange(self.events + 1) @ self.count_probabilities
         return (1 - (1 - self.background) * by_no_event).clip(_LEAST_ACTIVITY, 1 - _LEAST_ACTIVITY)
 
     def draw(self, rng: np.random.Generator, activity: Array, window: int, count: int | None = None) -> Array:

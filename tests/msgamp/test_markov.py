@@ -62,3 +62,16 @@ def test_the_prior_helps_the_algorithms_that_take_it(folder):
 def test_keys_that_do_not_fit_are_refused(folder, words, message):
     with pytest.raises(ConfigError, match=message):
         quietly(*words.split())
+
+
+@pytest.mark.parametrize("algo", ["ep", "hygamp", "vamp"])
+@pytest.mark.parametrize("stay", [0.2, 0.9])
+def test_an_unknown_stay_probability_is_learned(algo, stay):
+    scenario = msgamp.Scenario(
+        traffic=msgamp.MarkovTraffic(stay=stay), devices=100, window=12, antennas=4, activity=0.1
+    )
+    draw = scenario.draw()
+    support = draw.support
+    unknown = msgamp.MarkovTraffic(stay=None)
+    result = msgamp.estimate(draw.problem(10).y, draw.pilots, 0.1, algo, traffic=unknown, activity=0.1)
+    assert result.learned["stay_probability"] == pytest.approx(support[:, 1:][support[:, :-1]].mean(), abs=0.04)

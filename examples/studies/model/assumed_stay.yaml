@@ -1,0 +1,1 @@
+function: wrong_prior.py:assumed_stay
