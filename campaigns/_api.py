@@ -24,8 +24,8 @@ def run_campaign(
         config_dir: A folder with your own experiments and plug-ins.
         quiet: Show no progress.
         **settings: Keys and their values; a list, range or array is a sweep. The exception is a list or tuple
-            of two numbers for `rho`, which is its range. `algo`, `scheduler`, `sparsity`, `model` and `metrics`
-            also take functions, and `options` and `model_options` dictionaries.
+            of two numbers for `rho`, which is its range. `algo`, `scheduler`, `sparsity`, `data_detector`, `model`
+            and `metrics` also take functions, and `options` and `model_options` dictionaries.
 
     Raises:
         ConfigError: The request is wrong; nothing was started.

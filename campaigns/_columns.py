@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from campaigns._keys import KEYS, RECEIVER, SCENARIO
+from campaigns._keys import KEYS, RECEIVER, SCENARIO, STAGES
 from msgamp.algorithms import OPTIONS
 from msgamp.metrics import METRICS
 
@@ -15,7 +15,7 @@ RESULT_COLUMNS = ("trials", *(column for column in _METRIC_COLUMNS if column not
 MODEL_SETTINGS = (*RECEIVER, *SCENARIO, "model")
 LEADING_SETTINGS = ("algo", "scheduler", "sparsity", "snr", "M", "N", "L", "T")
 #: Every setting of a cell, except for the options of plug-ins.
-SETTING_COLUMNS = tuple(dict.fromkeys([*LEADING_SETTINGS, *OPTIONS, *MODEL_SETTINGS]))
+SETTING_COLUMNS = tuple(dict.fromkeys([*LEADING_SETTINGS, *STAGES, *OPTIONS, *MODEL_SETTINGS]))
 
 #: The remaining columns of results, per-trial tables and figures' data.
 OTHER_COLUMNS: tuple[str, ...] = (

@@ -4,31 +4,56 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 from campaigns._errors import ConfigError, refusing
 from campaigns._model_keys import BUILT_IN_MODELS, all_model_keys, keys_of_model
 from campaigns._shards import Shard
 from campaigns._statistics.stopping import StopRule
-from msgamp import Traffic, checks
+from msgamp import Traffic, checks, data
 from msgamp.algorithms import OPTIONS, PARTS
 from msgamp.keys import Key, Settings, flag, keys_of, number, whole
 from msgamp.metrics import METRICS
 from msgamp.models.link import Link
 from msgamp.sampling import PLAIN_FRACTION, Sampling, is_weighted
+from msgamp.stages import Stage
 from msgamp.traffic import KINDS
 from msgamp.trial import Receiver
 
+
+class StageGroup(NamedTuple):
+    """A config group that chooses a further stage of the receiver.
+
+    Attributes:
+        built_in: Our functions, by name.
+        default: The name of the one that runs unless another is chosen.
+        trait: The trait of the models under which the stage runs.
+        needs: That trait in words, for messages.
+        revision: The revision of our functions, and of that part of the model.
+    """
+
+    built_in: Mapping[str, Stage]
+    default: str
+    trait: str
+    needs: str
+    revision: int
+
+
+#: The stages that may follow the estimator, in their order.
+STAGES = {"data_detector": StageGroup(data.DATA_DETECTORS, "ep", "data", "data_symbols above 0", data.REVISION)}
+#: The names of our own choices of each part of a receiver, other than the algorithm.
+BUILT_IN_PARTS = {**PARTS, **{group: each.built_in for group, each in STAGES.items()}}
 #: The config groups whose files each define one choice.
-PART_GROUPS = ("algo", *PARTS, "model")
+PART_GROUPS = ("algo", *BUILT_IN_PARTS, "model")
 #: The config groups whose files set keys.
 PRESETS = ("scenario", "experiment")
 #: The options of the algorithm are keys that start with this.
 OPTION_PREFIX = "options."
 #: The options of a user's model are keys that start with this.
 MODEL_PREFIX = "model_options."
-#: The same for a user's scheduler and sparsity update, by group.
-PART_PREFIXES = {group: f"{group}_options." for group in PARTS}
+#: The same for a user's scheduler, sparsity update and stages, by group.
+PART_PREFIXES = {group: f"{group}_options." for group in BUILT_IN_PARTS}
 
 _SECONDS_PER_UNIT = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 

@@ -32,6 +32,8 @@ _BLIND_NOTE = (
 _HEADINGS = {
     "aer": "AER",
     "missed_top_k": "top-K missed",
+    "ser": "SER",
+    "packet_error_rate": "PER",
     "missed_frames": "missed frames",
     "false_frames": "false frames",
 }

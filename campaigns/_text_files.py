@@ -26,6 +26,7 @@ _NAME_KEYS = {
     "algo",
     "scheduler",
     "sparsity",
+    "data_detector",
     "scenario",
     "experiment",
     "model",

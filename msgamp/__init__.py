@@ -9,11 +9,13 @@ from msgamp import _released
 from msgamp.algorithms import ALGORITHMS
 from msgamp.algorithms.schedulers import Beliefs
 from msgamp.api import estimate
+from msgamp.data import MODULATIONS, Modulation
 from msgamp.dictionaries import Alternatives, Delays, SeveralPilots
 from msgamp.estimates import Estimate
 from msgamp.models.draw import Draw
 from msgamp.models.scenario import Scenario
 from msgamp.models.waveform import Waveform
+from msgamp.packets import Packets, detect_packets
 from msgamp.problem import Dictionary, Problem
 from msgamp.receiver import receive
 from msgamp.sampling import importance_sample
@@ -32,6 +34,7 @@ _released.install()
 __version__ = "0.1.0"
 __all__ = [
     "ALGORITHMS",
+    "MODULATIONS",
     "Alternatives",
     "AsynchronousTraffic",
     "Beliefs",
@@ -43,12 +46,15 @@ __all__ = [
     "Frame",
     "IndependentTraffic",
     "MarkovTraffic",
+    "Modulation",
+    "Packets",
     "Problem",
     "Scenario",
     "SeveralPilots",
     "SynchronousTraffic",
     "Traffic",
     "Waveform",
+    "detect_packets",
     "estimate",
     "importance_sample",
     "receive",

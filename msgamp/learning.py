@@ -32,13 +32,13 @@ def learn(estimator: Estimator, problem: Problem, unknown: Collection[str], lear
         return _run(estimator, problem)
     values = _first_guess(problem, unknown)
     if set(unknown) <= set(learns):
-        result = _run(estimator, _assuming(problem, values))
+        result = _run(estimator, assuming(problem, values))
         return result.replace(learned=values | result.learned)
 
     node_updates = 0
     flops = 0.0
     for _ in range(MOST_ROUNDS):
-        assumed = replace(_assuming(problem, values), observe=ignore)
+        assumed = replace(assuming(problem, values), observe=ignore)
         result = _run(estimator, assumed)
         node_updates += result.node_updates
         flops += result.flops
@@ -55,7 +55,7 @@ def learn(estimator: Estimator, problem: Problem, unknown: Collection[str], lear
     def observe(rows: Callable[[Array], Array], last_updates: int, last_flops: float) -> None:
         problem.observe(rows, node_updates + last_updates, flops + last_flops)
 
-    result = _run(estimator, replace(_assuming(problem, values), observe=observe))
+    result = _run(estimator, replace(assuming(problem, values), observe=observe))
     return result.replace(
         node_updates=node_updates + result.node_updates, flops=flops + result.flops, learned=result.learned | values
     )
@@ -76,7 +76,7 @@ def run_on_list(estimator: ListEstimator, problems: Sequence[Problem], unknown: 
     """Call a user's estimator once, on private copies of several problems. It learns what is `unknown` itself."""
     guesses = [_first_guess(problem, unknown) if unknown else {} for problem in problems]
     if unknown:
-        problems = [_assuming(problem, guess) for problem, guess in zip(problems, guesses, strict=True)]
+        problems = [assuming(problem, guess) for problem, guess in zip(problems, guesses, strict=True)]
     with ExitStack() as stack:
         results = estimator([stack.enter_context(private_problem(problem)) for problem in problems])
     is_list = isinstance(results, list | tuple) and all(isinstance(result, Estimate) for result in results)
@@ -88,7 +88,7 @@ def run_on_list(estimator: ListEstimator, problems: Sequence[Problem], unknown: 
     return [result.replace(learned=guess | result.learned) for result, guess in zip(results, guesses, strict=True)]
 
 
-def _assuming(problem: Problem, values: dict[str, float]) -> Problem:
+def assuming(problem: Problem, values: dict[str, float]) -> Problem:
     """Return `problem` with these values of the unknown parameters, the same for all devices."""
     return replace(
         problem,

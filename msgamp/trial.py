@@ -12,11 +12,12 @@ import numpy as np
 from msgamp._types import Array
 from msgamp.estimates import Estimate
 from msgamp.keys import Condition, Settings, key, number, one_of, whole
-from msgamp.learning import learn, run_on_list
+from msgamp.learning import assuming, learn, run_on_list
 from msgamp.metrics import Metric, score
 from msgamp.models.draw import Draw
 from msgamp.problem import Estimator, Problem, ignore
 from msgamp.sampling import WEIGHT
+from msgamp.stages import Stage, is_oracle, run_stage
 from msgamp.streams.frames import find_frames
 from msgamp.tracing import MOVING_DB as MOVING_DB
 from msgamp.tracing import Point, Trace
@@ -57,6 +58,7 @@ class Receiver:
         sliding: (T, Δt) if the draw is a stream to be cut into windows.
         iteration_limit: The most iterations that it runs on a window, if it has such a limit.
         learns: Those of the unknown parameters that the estimator learns itself.
+        stages: What runs after the estimator, such as a data detector.
         metrics: What is measured, beyond what every trial measures.
     """
 
@@ -66,6 +68,7 @@ class Receiver:
     trace_length: int = 10
     iteration_limit: int | None = None
     learns: tuple[str, ...] = ()
+    stages: tuple[Stage, ...] = ()
     metrics: tuple[Metric, ...] = ()
     threshold: float = key(0.9, number(0, 1, "()"), "activity above which a device is declared active", always=True)
     unknown: tuple[str, ...] = key(
@@ -147,6 +150,17 @@ class _Trial:
             observe=ignore if receiver.sliding else self.trace.observer(),
         )
 
+    def finished(self, result: Estimate) -> Estimate:
+        """Return the estimator's result after the receiver's further stages, which use what it has learned."""
+        result = self.problem.dictionary.completed(result, self.problem)
+        for stage in self._receiver.stages:
+            if is_oracle(stage):
+                problem = replace(self._exact, support=self._truth.support, truth=self._truth.truth)
+            else:
+                problem = assuming(self.problem, {name: result.learned[name] for name in self._receiver.unknown})
+            result = run_stage(stage, problem, result)
+        return result
+
     def row(self, result: Estimate, seconds: float) -> dict[str, Any]:
         """Return the trial's row of the per-trial table. `seconds` is the estimator's CPU time, with the tracing."""
         receiver = self._receiver
@@ -173,7 +187,7 @@ def run_trial(truth: Draw, snr: float, receiver: Receiver, *, traced: bool = Tru
             result = _slide(trial.problem, receiver, trial.trace, *receiver.sliding)
         else:
             result = receiver.solve(trial.problem)
-    result = truth.dictionary.completed(result, trial.problem)
+        result = trial.finished(result)
     return result, trial.row(result, time.thread_time() - began)
 
 
@@ -185,13 +199,9 @@ def run_together(
     began = time.thread_time()
     with np.errstate(all="ignore"):
         results = receiver.solve_together([trial.problem for trial in trials])
+        results = [trial.finished(result) for trial, result in zip(trials, results, strict=True)]
     seconds = (time.thread_time() - began - sum(trial.trace.seconds for trial in trials)) / len(trials)
-
-    rows = []
-    for trial, result in zip(trials, results, strict=True):
-        completed = trial.problem.dictionary.completed(result, trial.problem)
-        rows.append(trial.row(completed, seconds + trial.trace.seconds))
-    return rows
+    return [trial.row(result, seconds + trial.trace.seconds) for trial, result in zip(trials, results, strict=True)]
 
 
 def _slide(problem: Problem, receiver: Receiver, trace: Trace, window: int, step: int) -> Estimate:

@@ -13,6 +13,7 @@ from campaigns._config.overrides import split_overrides
 from campaigns._config.plan import make_plan
 from campaigns._execution.worker import Batch, run_batch
 from msgamp.algorithms import REGISTRY
+from msgamp.data import DATA_DETECTORS
 
 FILE = Path(__file__).parent / "fixtures" / "golden.json"
 _SMALL = "N=40 L=12 T=24 rho=0.08"
@@ -60,6 +61,7 @@ CASES = [
     *(f"algo=msgamp {_SMALL} {setting}" for setting in _PARTS),
     *(f"algo={algo} scenario=markov N=60 L=20 snr=0 prior=learned" for algo in ("hygamp", "gibbs")),
     *(f"algo={algo} scenario=alarms N=60 snr=5" for algo in ("ep", "gibbs")),
+    *(f"scenario=data N=40 K=5 L=8 M=6 data_symbols=20 data_detector={name}" for name in DATA_DETECTORS),
 ]
 CASES = list(map(_briefly, CASES))
 _COLUMNS = ("energy", "error", "frame_error", "error_all", "active_symbols", "misses", "false_alarms", "frames")
@@ -73,7 +75,8 @@ def sums(cell):
     outcome = run_batch(Batch({"": cell}, {"": cell.code}, 0, 3))
     assert not outcome.failures, outcome.failures
     rows = outcome.rows[""]
-    return {name: float(np.sum(rows[name])) for name in (*_COLUMNS, "trace_error", "flops")}
+    of_data = {"wrong_bit_fractions"} & rows.keys()
+    return {name: float(np.sum(rows[name])) for name in (*_COLUMNS, "trace_error", "flops", *of_data)}
 
 
 def dump(entries):

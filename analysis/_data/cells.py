@@ -18,6 +18,7 @@ from campaigns.results import (
     MODEL_PREFIX,
     MODEL_SETTINGS,
     SETTING_COLUMNS,
+    STAGES,
     chosen,
     described,
     is_option,
@@ -26,6 +27,7 @@ from campaigns.results import (
 )
 from msgamp.algorithms import REGISTRY
 from msgamp.metrics import Metric
+from msgamp.stages import is_oracle as is_oracle_stage
 
 #: A row of the table of cells, with None for a value that does not apply.
 Cell = dict[str, Any]
@@ -131,26 +133,41 @@ def can_have(cell: Any, metric: str) -> bool:
     return not (metric in NMSE_METRICS and lacks_channels(cell))
 
 
+def stages_of(cell: Cell) -> dict[str, str]:
+    """Return the stages that follow the cell's algorithm, such as its `data_detector`."""
+    return {group: cell[group] for group in STAGES if isinstance(cell.get(group), str)}
+
+
+def stage_suffix(cell: Cell) -> str:
+    """Return what the stages add to the name of a cell's method, such as "+joint"."""
+    return "".join(f"+{name}" for name in stages_of(cell).values())
+
+
 def algorithm_of(cell: Cell) -> str:
     """Return the name of the algorithm that a cell amounts to. For `algo=msgamp scheduler=aud`, this is "aud"."""
+    method = cell["method"].removesuffix(stage_suffix(cell))
     has_default_scheduler = "scheduler" not in json.loads(cell["variant"])
     if cell["algo"] != "msgamp" and has_default_scheduler:
-        return cell["method"].partition(":")[0]
-    return cell["method"].removeprefix("msgamp:")
+        return method.partition(":")[0]
+    return method.removeprefix("msgamp:")
 
 
 def method_label(cell: Cell) -> str:
-    """Return the label of the cell's algorithm, followed by its scheduler if the label does not imply it."""
-    scheduler = cell["method"].partition(":")[2]
+    """Return the label of the cell's algorithm, with its scheduler if the label does not imply it, and its stages."""
+    label = cell["label"]
+    scheduler = cell["method"].removesuffix(stage_suffix(cell)).partition(":")[2]
     if scheduler and algorithm_of(cell) != cell["algo"]:
-        return f"{cell['label']} ({scheduler})"
-    return cell["label"]
+        label = f"{label} ({scheduler})"
+    return " + ".join([label, *stages_of(cell).values()])
 
 
 def is_oracle(cell: Cell) -> bool:
-    """Return whether the cell's algorithm knows which devices are active."""
+    """Return whether the cell's algorithm, or one of its stages, knows which devices are active."""
     built_in = REGISTRY.get(algorithm_of(cell))
     if built_in is not None and built_in.oracle:
+        return True
+    stages = [STAGES[group].built_in.get(name) for group, name in stages_of(cell).items()]
+    if any(is_oracle_stage(stage) for stage in stages if stage):
         return True
     return cell["sparsity"] == "oracle" or "oracle=True" in cell["latest_code"]
 
@@ -158,10 +175,10 @@ def is_oracle(cell: Cell) -> bool:
 def changed_options(cell: Cell, free: Collection[str] = ()) -> dict[str, Any]:
     """Return the options that are not at their defaults, except for the `free` keys.
 
-    The scheduler is left out, because it counts as a part of the method.
+    The scheduler and the stages are left out, because they count as parts of the method.
     """
     options = json.loads(cell["variant"])
-    return {key: value for key, value in options.items() if key != "scheduler" and key not in free}
+    return {key: value for key, value in options.items() if key not in ("scheduler", *STAGES, *free)}
 
 
 def is_condition(key: str) -> bool:

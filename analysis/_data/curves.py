@@ -28,12 +28,12 @@ from analysis._data.cells import (
 )
 from analysis._data.genie import corrected_label
 from analysis._data.optimal import sampler_label
-from campaigns.results import KEYS, MODEL_PREFIX, MODEL_SETTINGS, rivals
+from campaigns.results import KEYS, MODEL_PREFIX, MODEL_SETTINGS, STAGES, rivals
 
 # A cell has these keys only under some values of other keys.
 _CONDITIONAL_KEYS = [key for key in MODEL_SETTINGS if key in KEYS and KEYS[key].needs]
 # These keys choose code, so a sweep over one of them also changes the fingerprint of the cells' code.
-_KEYS_THAT_CHOOSE_CODE = ("algo", "scheduler", "sparsity", "model")
+_KEYS_THAT_CHOOSE_CODE = ("algo", "scheduler", "sparsity", "model", *STAGES)
 
 
 class Curve(NamedTuple):
@@ -88,7 +88,7 @@ def swept_keys(cells: pd.DataFrame) -> list[str]:
     cells = usable(cells)
     segments = {}
     for key in setting_keys(cells):
-        if key not in ("algo", "scheduler") and given_values(cells, key).nunique() > 1:
+        if key not in ("algo", "scheduler", *STAGES) and given_values(cells, key).nunique() > 1:
             segments[key] = sum(len(curve.cells) - 1 for curve in curves(cells, key))
     swept = [key for key, count in segments.items() if count > 0]
     return sorted(swept, key=lambda key: -segments[key])
@@ -103,7 +103,7 @@ def _representative(members: Sequence[Cell]) -> Cell:
 
 def _labels(cells: Sequence[Cell], x: str | None, free: Collection[str]) -> list[str]:
     """Return a label for each curve, given one cell of each: its method, and the settings that set it apart."""
-    methods = [cell["label"] if x == "scheduler" else method_label(cell) for cell in cells]
+    methods = [cell["label"] if x in ("scheduler", *STAGES) else method_label(cell) for cell in cells]
     options = _distinguishing_options(cells, methods, free)
     conditions = _distinguishing_conditions([conditions_of(cell, free) for cell in cells])
     labels = []

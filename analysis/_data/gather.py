@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from analysis._data.cells import metrics_of
+from analysis._data.cells import metrics_of, stage_suffix
 from analysis._data.genie import corrected_label
 from campaigns import CampaignError, ConfigError, tracking
 from campaigns.results import (
@@ -145,7 +145,7 @@ def _row(run: Any) -> dict[str, Any]:
         **flag_columns(json.loads(tags.get("flags", "{}"))),
         "rarest_failure": rarest_failure(settings, int(results.get("trials", 0))),
         "latest_code": tags.get("latest_code", tags["code"]),
-        "method": method,
+        "method": method + stage_suffix(settings),
         "superseded": is_superseded,
         "versions": ", ".join(f"{name} {version}" for name, version in sorted(versions.items())),
         "run_id": run.info.run_id,

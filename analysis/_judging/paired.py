@@ -21,6 +21,7 @@ from analysis._data.cells import (
     conditions_of,
     metrics_of,
     rows_of,
+    stage_suffix,
     usable,
 )
 from analysis._data.trial_tables import NoTableError, check_tables, common_trials, with_metric
@@ -102,7 +103,7 @@ def _check_comparable(first: Any, second: Any, metric: str) -> None:
 
 def _algorithm_names(cell: Cell) -> tuple[str, str]:
     """Return the names by which a user can refer to the cell's algorithm."""
-    return cell["method"], algorithm_of(cell)
+    return cell["method"], algorithm_of(cell) + stage_suffix(cell)
 
 
 def _pairs_within(cells: pd.DataFrame, first: str, second: str) -> list[tuple[Cell, Cell]]:
@@ -135,8 +136,9 @@ def _pairs(cells: pd.DataFrame, first: str, second: str, metric: str) -> list[tu
 def paired(cells: pd.DataFrame, first: str, second: str, metric: str = "nmse_db") -> pd.DataFrame:
     """Return `first` minus `second`, with its 95 % interval, for each condition under which both algorithms ran.
 
-    Name an algorithm by its `algo`, or together with its scheduler as in "msgamp:aud". A difference below 0 means
-    that `first` has the lower value. It is `flagged` if so few trials carry it that its interval is unreliable.
+    Name an algorithm by its `algo`, or together with its scheduler as in "msgamp:aud". With data, add the data
+    detector, as in "ep+joint". A difference below 0 means that `first` has the lower value. It is `flagged` if
+    so few trials carry it that its interval is unreliable.
 
     Args:
         cells: The result of `gather`.

@@ -49,7 +49,7 @@ def main_metric(cells: Sequence[Cell]) -> str:
     first = cells[0]
     if is_weighted(first):  # the moves aim at these errors
         return "aer"
-    for name in ("missed_frames", "missed_top_k"):
+    for name in ("ser", "missed_frames", "missed_top_k"):
         if first[name] is not None:
             return name
     if any(lacks_channels(cell) for cell in cells):
@@ -69,9 +69,9 @@ def winners(cells: pd.DataFrame, metric: str | None = None) -> pd.DataFrame:
 
     Args:
         cells: The result of `gather`.
-        metric: Lower is better, except for `exact_recovery`. By default it is `missed_frames` where frames are
-            reported, `missed_top_k` on synchronous traffic, `aer` under importance sampling or where some estimator
-            returns no channels, and otherwise `nmse_all_db`.
+        metric: Lower is better, except for `exact_recovery`, `f1` and `throughput`. By default it is `ser` with data,
+            `missed_frames` where frames are reported, `missed_top_k` in slots, `aer` under importance sampling or where
+            some estimator returns no channels, and otherwise `nmse_all_db`.
 
     >>> from analysis import gather
     >>> winners(gather("demo").query("algo != 'hygamp'"), "aer")[["conditions", "best", "clear"]].to_numpy().tolist()

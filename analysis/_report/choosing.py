@@ -74,6 +74,8 @@ def _metrics_to_draw(cells: pd.DataFrame, key: str) -> list[str]:
     nmse = _nmse_metric(cells)
     if main == "missed_frames":
         names = [main, "false_frames", nmse]
+    elif main == "ser":
+        names = [main, "ber", "packet_error_rate", "throughput", "missed", nmse]
     elif main == "missed_top_k":
         names = [main, nmse]
     else:
@@ -115,7 +117,9 @@ def _sweep_figures(shown: Sequence[View], key: str, points: Sequence[Path]) -> I
         # Theory is drawn with the baseline `mmv_amp`, and so stays out of the figures of the MSGAMP paper.
         with_theory = "mmv_amp" in set(view.cells["algo"])
         for metric in _metrics_to_draw(view.cells, key):
-            members = without_oracles(view) if metrics_of(view.cells)[metric].counts_errors else view
+            # An oracle makes no errors in the activity, but does make some in the data.
+            definition = metrics_of(view.cells)[metric]
+            members = without_oracles(view) if definition.counts_errors and definition.given != "data" else view
             if not members.cells[metric].any():
                 continue
             if is_main and metric in _SHORT_NAMES:

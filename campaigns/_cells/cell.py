@@ -12,7 +12,7 @@ from campaigns._cells.identity import changed_streams, code_line, data_word, rev
 from campaigns._cells.metrics import Listed
 from campaigns._cells.models import build_subclass, built_in_base, is_scenario_class
 from campaigns._errors import ConfigError
-from campaigns._keys import MODEL_PREFIX, PART_PREFIXES, SCENARIO, effective, options_in
+from campaigns._keys import MODEL_PREFIX, PART_PREFIXES, SCENARIO, STAGES, effective, options_in
 from campaigns._model_keys import BUILT_IN_MODELS
 from campaigns._plugins.function import Function
 from msgamp import Scenario, sampling
@@ -33,8 +33,8 @@ class Cell:
 
     Attributes:
         settings: The normalised value of each key that applies.
-        functions: The "estimator", and any "scheduler", "sparsity" or "model_function" that is a plug-in. The last
-            may also be a subclass of `Scenario`.
+        functions: The "estimator", any stages, and any "scheduler", "sparsity" or "model_function" that is a plug-in.
+            The last may also be a subclass of `Scenario`.
         builtin: The name of the estimator if it is one of ours, else "".
         arguments: The estimator's other keyword arguments.
         oracle: Whether the estimator gets the true activity.
@@ -91,6 +91,9 @@ class Cell:
             words["sampling"] = sampling.REVISION
         if self.builtin:
             words["estimator"] = f"{self.functions['estimator'].name}@{REGISTRY[self.builtin].revision}"
+        for group in STAGES.keys() & self.functions.keys():
+            words[STAGES[group].trait] = STAGES[group].revision
+            words[group] = self.functions[group].name
 
         for role, function in self.plug_ins.items():
             words[role] = f"{function.name}@{function.fingerprint}"
@@ -117,7 +120,11 @@ class Cell:
     @property
     def plug_ins(self) -> dict[str, Function]:
         """Those of the functions that are the user's."""
-        return {role: each for role, each in self.functions.items() if role != "estimator" or not self.builtin}
+        ours = {"estimator"} if self.builtin else set()
+        ours |= {
+            role for role, each in self.functions.items() if role in STAGES and each.location.startswith("msgamp.")
+        }
+        return {role: each for role, each in self.functions.items() if role not in ours}
 
     @property
     def users_functions(self) -> list[Function]:
@@ -234,6 +241,7 @@ class Cell:
             takes_list = self.batch and role == "estimator"
             loaded[role] = partial(loaded[role], rng=generators if takes_list else generators[0])
         estimator = loaded.pop("estimator")
+        stages = tuple(loaded.pop(group) for group in STAGES if group in loaded)
         ours = REGISTRY.get(self.builtin)
         return build(
             Receiver,
@@ -244,6 +252,7 @@ class Cell:
             trace_length=self.trace_length,
             iteration_limit=settings.get("iterations") if not ours or ours.converges else None,
             learns=ours.learns if ours else self.learns,
+            stages=stages,
             metrics=self.metrics,
         )
 

@@ -16,11 +16,11 @@ import yaml
 
 from campaigns._config.definitions import Definition
 from campaigns._errors import ConfigError
-from campaigns._keys import PART_GROUPS, PRESETS, check_known, without_rivals
+from campaigns._keys import BUILT_IN_PARTS, PART_GROUPS, PRESETS, check_known, without_rivals
 from campaigns._model_keys import BUILT_IN_MODELS
 from campaigns._text_files import MOST_DEPTH, read_yaml
 from msgamp import checks
-from msgamp.algorithms import PARTS, REGISTRY
+from msgamp.algorithms import REGISTRY
 from msgamp.metrics import METRICS
 
 _HERE = Path(__file__).resolve().parents[1]
@@ -31,7 +31,7 @@ _MOST_COMPOSED_FILES = 100
 _BUILT_IN = {"algo": {name: {"estimator": name, "label": each.label} for name, each in REGISTRY.items()}}
 _BUILT_IN |= {
     group: {name: {"function": name} for name in names}
-    for group, names in {**PARTS, "model": BUILT_IN_MODELS, "metric": METRICS}.items()
+    for group, names in {**BUILT_IN_PARTS, "model": BUILT_IN_MODELS, "metric": METRICS}.items()
 }
 
 

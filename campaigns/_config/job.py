@@ -13,7 +13,7 @@ from campaigns._config.compatibility import check_algorithm, check_model, check_
 from campaigns._config.definitions import option_value
 from campaigns._config.grid import Point
 from campaigns._config.models import Model
-from campaigns._config.parts import Choice, Parts
+from campaigns._config.parts import Choice, Part, Parts
 from campaigns._errors import refusing
 from campaigns._keys import (
     DEFAULTS,
@@ -22,6 +22,7 @@ from campaigns._keys import (
     OPTION_PREFIX,
     PART_PREFIXES,
     READING,
+    STAGES,
     STOPPING,
     departures,
     effective,
@@ -94,6 +95,7 @@ def make_job(point: Point, parts: Parts, swept: Collection[str] = ()) -> Job:
         keys = _referable(point, of_model.settings)
         choice = parts.algo(point["algo"], keys)
         of_algorithm = _algorithm_half(point, choice, parts, keys)
+        _add_stages(of_algorithm, _drawing_cell(of_model).scenario.traits, point, parts, keys)
         cell = Cell(
             settings={"algo": choice.name, **of_algorithm.settings, **of_model.settings},
             functions=of_algorithm.functions | of_model.functions,
@@ -129,18 +131,21 @@ def make_job(point: Point, parts: Parts, swept: Collection[str] = ()) -> Job:
 def model_cell(point: Point, parts: Parts) -> Cell:
     """Return the cell of a grid point without its algorithm. It can draw trials, and do nothing else."""
     with refusing():
-        half = _model_half(point, parts.model(point["model"]), parts)
-        cell = Cell(
-            settings=half.settings,
-            functions=half.functions,
-            files=half.files,
-            builtin="",
-            arguments={},
-            oracle=False,
-            entry_bytes=0,
-        )
+        cell = _drawing_cell(_model_half(point, parts.model(point["model"]), parts))
         check_model(cell)
     return cell
+
+
+def _drawing_cell(of_model: _Half) -> Cell:
+    return Cell(
+        settings=of_model.settings,
+        functions=of_model.functions,
+        files=of_model.files,
+        builtin="",
+        arguments={},
+        oracle=False,
+        entry_bytes=0,
+    )
 
 
 def _referable(point: Point, settings: Settings) -> dict[str, Any]:
@@ -206,19 +211,33 @@ def _algorithm_half(point: Point, choice: Choice, parts: Parts, keys: Settings) 
 
     for group in PARTS:
         if group in algorithm.defaults and options[group] is not None:
-            _add_part(half, group, point, parts, keys)
+            part = parts.part(group, half.arguments.pop(group))
+            _add_part(half, group, part, point, parts, keys)
+            if isinstance(part.rule, str):
+                half.arguments[group] = part.rule
     if not choice.builtin:
         half.functions["estimator"] = parts.with_data(choice.function, "algo", choice.name, half.arguments, keys)
     return half
 
 
-def _add_part(half: _Half, group: str, point: Point, parts: Parts, keys: Settings) -> None:
-    """Add the scheduler or the sparsity update to an algorithm, with its options if it is a user's."""
-    part = parts.part(group, half.arguments.pop(group))
+def _add_stages(half: _Half, traits: Collection[str], point: Point, parts: Parts, keys: Settings) -> None:
+    """Add the stages that follow the estimator under a model with these `traits`."""
+    for group, stage in STAGES.items():
+        if stage.trait not in traits:
+            continue
+        part = parts.part(group, point[group] or stage.default)
+        half.defaults[group] = None  # so that a cell's name always has it
+        _add_part(half, group, part, point, parts, keys)
+        if isinstance(part.rule, str):
+            function = stage.built_in[part.rule]
+            half.functions[group] = Function.at(f"{function.__module__}:{function.__name__}")
+
+
+def _add_part(half: _Half, group: str, part: Part, point: Point, parts: Parts, keys: Settings) -> None:
+    """Add the name of a scheduler, sparsity update or stage. If it is a user's, add its function and options too."""
     half.values[group] = part.name
     half.settings[group] = part.name
     if isinstance(part.rule, str):
-        half.arguments[group] = part.rule
         return
 
     prefix = PART_PREFIXES[group]

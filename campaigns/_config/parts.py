@@ -16,20 +16,21 @@ from campaigns._config.interpolation import refers_to_key, resolved
 from campaigns._config.models import Model, built_in_model, users_model
 from campaigns._config.resources import parse_resources
 from campaigns._errors import refusing
-from campaigns._keys import parse
+from campaigns._keys import BUILT_IN_PARTS, STAGES, parse
 from campaigns._plugins.attachments import Attachment, listed_paths, named_file
 from campaigns._plugins.function import Function
 from campaigns._plugins.session import new_token
 from msgamp import checks
-from msgamp.algorithms import OPTION_CHECKS, OPTIONS, REGISTRY, TRAITS, Algorithm
+from msgamp.algorithms import OPTIONS, REGISTRY, TRAITS, Algorithm
 from msgamp.keys import Settings
 from msgamp.metrics.own import problem_parameter
 from msgamp.trial import LEARNED
 
 Loaded = TypeVar("Loaded")
 
-# The arguments that a user's scheduler and sparsity update get before their options.
+# The arguments that a user's scheduler, sparsity update and stages get before their options.
 _LEADING_ARGUMENTS = {"scheduler": ("beliefs",), "sparsity": ("llr", "devices", "problem")}
+_LEADING_ARGUMENTS |= dict.fromkeys(STAGES, ("problem", "estimate"))
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Choice:
 
 @dataclass(frozen=True)
 class Part:
-    """A choice of `scheduler` or `sparsity`.
+    """A choice of `scheduler`, of `sparsity`, or of a stage such as `data_detector`.
 
     Attributes:
         name: The value of that key.
@@ -99,7 +100,7 @@ class Parts:
         return replace(choice, algorithm=replace(choice.algorithm, defaults=defaults))
 
     def part(self, group: str, value: Any) -> Part:
-        """Return a choice of `scheduler` or `sparsity`."""
+        """Return a choice of `scheduler`, of `sparsity` or of a stage."""
         return self._load(group, value, lambda definition, token: _part(group, definition, token))
 
     def model(self, value: Any) -> Model:
@@ -195,7 +196,7 @@ def _learns(definition: Definition) -> tuple[str, ...]:
 def _part(group: str, definition: Definition, token: str) -> Part:
     definition.check_fields("function")
     if not definition.names_plug_in("function"):
-        rule = OPTION_CHECKS[group](group, str(definition.fields["function"]))
+        rule = checks.choice(group, str(definition.fields["function"]), BUILT_IN_PARTS[group])
         return Part(definition.name, rule, definition.over({}, rule))
 
     function = definition.load("function", token)

@@ -31,6 +31,7 @@ from campaigns._keys import (
     PRESETS,
     RECEIVER,
     SCENARIO,
+    STAGES,
     STOPPING,
     effective,
     parse,
@@ -199,6 +200,8 @@ def _needs(key: str, applied: set[str]) -> str:
     """Return in words what a cell needs for `key` to have an effect."""
     if key in KEYS and (condition := KEYS[key].needs):
         return condition[0]
+    if key in STAGES:
+        return STAGES[key].needs
     takers = [name for name, each in REGISTRY.items() if key.removeprefix(OPTION_PREFIX) in each.defaults]
     if takers:
         return f"algo={','.join(takers)}"

@@ -10,7 +10,18 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 from campaigns._errors import chosen, exit_status
-from campaigns.benchmark import Measure, _campaigns, _core, _fleet, _rare, _training, _trials, _waiting, _waveform
+from campaigns.benchmark import (
+    Measure,
+    _campaigns,
+    _core,
+    _data,
+    _fleet,
+    _rare,
+    _training,
+    _trials,
+    _waiting,
+    _waveform,
+)
 from msgamp.threads import blas_libraries, one_thread
 
 _QUICK = ("trial", "core", "scaling", "overhead")
@@ -26,6 +37,7 @@ def _run(arguments: argparse.Namespace) -> None:
         "tracing": _rare.tracing,
         "importance": _rare.importance,
         "training": _training.training,
+        "data": _data.data_detectors,
         "stream": _trials.stream_memory,
         "startup": _campaigns.start_up,
         "workers": partial(_campaigns.two_workers, arguments.seconds or 120),
@@ -51,7 +63,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         nargs="*",
         metavar="PART",
         help=f"{', '.join(_QUICK)} (these by default); "
-        "waveform, tracing, importance, training, stream, startup, waiting, workers, fleet, driver, massive; or all",
+        "waveform, tracing, importance, training, data, stream, startup, "
+        "waiting, workers, fleet, driver, massive; or all",
     )
     parser.add_argument("--seconds", type=float, help="length of `workers` and `fleet` (default: 120 and 600)")
     arguments = parser.parse_args(argv)

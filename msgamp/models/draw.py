@@ -41,6 +41,7 @@ class Draw:
         truth: Whatever else is true of this trial, by name. Metrics and oracles get it, and receivers do not.
         side_info: Whatever else the receiver is told, by name.
         observations: Further signals, by name, without noise. The receiver gets them with noise.
+        dependents: Functions of the draw that return some of its payloads; see `replace`.
         snr_reference: What the SNR is relative to: "device" or "received". See `noise_var`.
         address: The seed and the trial's number.
         weight: The trial's weight under importance sampling, and otherwise None.
@@ -67,6 +68,7 @@ class Draw:
     truth: Payload = field(default_factory=dict)
     side_info: Payload = field(default_factory=dict)
     observations: Payload = field(default_factory=dict)
+    dependents: tuple[Callable[[Draw], Payload], ...] = ()
     snr_reference: str = "device"
     address: tuple[int, int] = (0, 0)
     weight: float | None = None
@@ -149,6 +151,7 @@ class Draw:
         truth: Payload | None = None,
         side_info: Payload | None = None,
         observations: Payload | None = None,
+        dependent: Callable[[Draw], Payload] | None = None,
     ) -> Draw:
         """Return this trial under another model. What is not given stays, so the two compare trial by trial.
 
@@ -164,6 +167,8 @@ class Draw:
             truth: Values by name, which are added to `truth`.
             side_info: Values by name, which are added to `side_info`.
             observations: Noiseless signals of any shapes by name, which are added to `observations`.
+            dependent: A function of the draw that returns a dictionary with any of the last three arguments. It is
+                called again after each later change, so that a further signal follows, say, new channels.
 
         >>> from msgamp import Scenario
         >>> draw = Scenario().draw()
@@ -180,10 +185,9 @@ class Draw:
             raise ValueError("gain must be above 0")
         if front_end is not None:
             changes["front_end"] = (*self.front_end, front_end)
-        changes["truth"] = {**self.truth, **_by_name("truth", truth)}
-        changes["side_info"] = {**self.side_info, **_by_name("side_info", side_info)}
-        changes["observations"] = {**self.observations, **_signals(observations)}
-        draw = dataclasses.replace(self, **changes)
+        if dependent is not None:
+            changes["dependents"] = (*self.dependents, dependent)
+        draw = dataclasses.replace(self, **changes)._with_payloads(truth, side_info, observations)
 
         if traffic is not None:
             draw = draw._with_traffic(traffic)
@@ -202,6 +206,15 @@ class Draw:
             channels = _checked("channels", channels, shape, np.complex64)
             return draw.sending(channels[draw.senders] * draw.sender_support[..., None])
         return draw.sending(self.sender_channels * draw.amplitudes(draw.gain / self.gain))
+
+    def _with_payloads(self, truth: Any = None, side_info: Any = None, observations: Any = None) -> Draw:
+        """Return this draw with further values in its payloads."""
+        return dataclasses.replace(
+            self,
+            truth={**self.truth, **_by_name("truth", truth)},
+            side_info={**self.side_info, **_by_name("side_info", side_info)},
+            observations={**self.observations, **_signals(observations)},
+        )
 
     def _with_traffic(self, traffic: Traffic) -> Draw:
         """Return this draw with another traffic model, fitted to its pilots and window."""
@@ -252,9 +265,12 @@ class Draw:
         return by_access_point.repeat(antennas, axis=1)[:, None, :]
 
     def sending(self, rows: Array) -> Draw:
-        """Return this draw with the senders' channels `rows`, (K, T, M), and with the signal that they give."""
+        """Return this draw with the senders' channels `rows`, (K, T, M), and with the signals that they give."""
         sent = self.dictionary.transmit(self.pilots, self.senders, rows, self.truth)
-        return dataclasses.replace(self, sender_channels=rows, signal=sent.signal, truth=sent.truth)
+        draw = dataclasses.replace(self, sender_channels=rows, signal=sent.signal, truth=sent.truth)
+        for dependent in self.dependents:
+            draw = draw._with_payloads(**dependent(draw))
+        return draw
 
 
 def _checked(name: str, values: Any, shape: tuple[int, ...], dtype: Any) -> Array:

@@ -11,10 +11,12 @@ import numpy as np
 from msgamp import checks
 from msgamp._modules import register
 from msgamp._types import Array
+from msgamp.data import MODULATIONS
 from msgamp.dictionaries import Delays
 from msgamp.io.pilots import read_pilots
 from msgamp.keys import Condition, Settings, build, check_later_keys, flag, key, keys_of, number, one_of, whole
 from msgamp.models.activity import as_range, effective_activity, parse_activity, scaled_range
+from msgamp.models.data_phase import check_data, with_data
 from msgamp.models.draw import Draw
 from msgamp.models.gains import draw_gains
 from msgamp.models.pilots import CODEBOOKS, zadoff_chu_roots
@@ -58,6 +60,7 @@ _CONSTANT_TRAFFIC = Condition("traffic=synchronous or events", lambda values: _t
 _COUNTED = Condition("traffic=synchronous", _takes_count)
 _BERNOULLI = Condition("K=null, and traffic other than events", _takes_activity)
 _NO_LINK_BUDGET = Condition("tx_power_dbm=null", lambda values: values.get("tx_power_dbm") is None)
+_DATA = Condition("data_symbols above 0", lambda values: values["data_symbols"])
 _PATH_LOSS = Condition("a path_loss_exponent above 0", lambda values: values["path_loss_exponent"])
 
 
@@ -177,6 +180,11 @@ class Scenario:
         needs=Condition("window_step", lambda values: values.get("window_step")),
         derive=lambda values: 10 * values["T"],
     )
+    data_symbols: int = key(0, whole(0, 1e6), "data symbols that follow each pilot", label="Data symbols $D$")
+    modulation: str = key("qpsk", one_of(MODULATIONS), f"of the data: {', '.join(MODULATIONS)}", needs=_DATA)
+    data_power_db: float = key(
+        0.0, number(-60, 60), "power of a data symbol relative to a pilot symbol", label="Data power (dB)", needs=_DATA
+    )
     snr_reference: str = key(
         "device",
         one_of(("device", "received")),
@@ -206,6 +214,9 @@ class Scenario:
         if self.active_count is not None and self.active_count > self.devices:
             raise ValueError(f"K={self.active_count} is more than N={self.devices}")
         self.traffic_model.check_activity("rho", *self.activity_range)
+        if self.data_symbols:
+            check_data(self)
+            object.__setattr__(self, "modulation", checks.choice("modulation", self.modulation, MODULATIONS))
 
     @cached_property
     def traffic_model(self) -> Traffic:
@@ -225,6 +236,8 @@ class Scenario:
             traits.add("frames")
         if self.access_points > 1:
             traits.add("access_points")
+        if self.data_symbols:
+            traits.add("data")
         return traits
 
     @property
@@ -248,7 +261,8 @@ class Scenario:
         of_estimator = atoms * self.window * (columns * entry_bytes + 8)
         of_stream = self.devices * (self.stream_length or 0) * (8 * columns + 8)
         of_pilots_and_signals = rows * (32 * atoms + 80 * self.duration * columns)
-        return of_estimator + of_stream + of_pilots_and_signals
+        of_data = self.data_symbols * (80 * columns + 16 * self.devices)
+        return of_estimator + of_stream + of_pilots_and_signals + of_data
 
     def draw(self, seed: int | None = None, trial: int = 0) -> Draw:
         """Return trial number `trial`. It depends on the scenario, `seed` and `trial`, and on nothing else.
@@ -309,7 +323,7 @@ class Scenario:
             snr_reference=self.snr_reference,
             address=(seed, trial),
         )
-        return draw, frames
+        return with_data(draw, self) if self.data_symbols else draw, frames
 
     @cached_property
     def _rows(self) -> int:

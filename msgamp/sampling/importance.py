@@ -52,6 +52,8 @@ def check_scenario(scenario: Scenario) -> None:
         raise ValueError("sampling=importance is not built for a waveform, whose frames overlap in time")
     if "frames" in scenario.traits:
         raise ValueError("sampling=importance is not built for window_step: it provokes no missed or false frames")
+    if "data" in scenario.traits:
+        raise ValueError("sampling=importance is not built for data_symbols: it provokes no errors in the data")
     if scenario.snr_reference != "device":
         raise ValueError("sampling=importance needs snr_reference=device: its weights assume a fixed noise variance")
     if type(scenario).draw is not Scenario.draw:

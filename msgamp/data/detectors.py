@@ -1,0 +1,44 @@
+"""The data detectors that keep the activity detector's decisions and channels."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from msgamp.data.slot import Channels, Slot
+from msgamp.data.symbols import EP_PASSES
+from msgamp.estimates import Estimate
+from msgamp.problem import Problem
+from msgamp.stages import needs_truth
+
+
+def lmmse(problem: Problem, estimate: Estimate) -> Estimate:
+    """Detect the declared devices' symbols linearly. The error of the channel estimates counts as noise."""
+    return _detect(problem, estimate, passes=0)
+
+
+def ep(problem: Problem, estimate: Estimate) -> Estimate:
+    """Detect the declared devices' symbols by expectation propagation, which starts from the result of `lmmse`."""
+    return _detect(problem, estimate, EP_PASSES)
+
+
+def _detect(problem: Problem, estimate: Estimate, passes: int) -> Estimate:
+    """Detect with the estimate's channels, or with the LMMSE ones if it has none. Their error is that of the LMMSE."""
+    slot = Slot.of(problem)
+    devices = np.flatnonzero(estimate.active[:, 0])
+    interference = slot.interference(estimate.activity[:, 0], devices)
+    channels = slot.channels_from_pilots(devices, interference)
+    if estimate.channels is not None:
+        channels = channels._replace(mean=estimate.channels[devices, 0].astype(complex))
+    symbols = slot.detect(channels, interference, passes)
+    return slot.with_bits(estimate, devices, symbols, channels.flops + symbols.flops)
+
+
+@needs_truth
+def genie(problem: Problem, estimate: Estimate) -> Estimate:
+    """Do as `ep`, with the true activity and channels. The estimate's own activity and channels stay as they are."""
+    slot = Slot.of(problem)
+    devices = np.flatnonzero(problem.true_support()[:, 0])
+    no_error = np.zeros_like(slot.gain[devices])
+    channels = Channels(problem.truth["channels"].astype(complex), no_error, flops=0)
+    symbols = slot.detect(channels, no_error.sum(axis=0), EP_PASSES)
+    return slot.with_bits(estimate, devices, symbols, symbols.flops)

@@ -1,0 +1,127 @@
+"""`detect_packets`: devices, channels and bits from the user's arrays."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from msgamp import checks
+from msgamp._types import Array
+from msgamp.api import estimate
+from msgamp.arrays import finite_array, per_device, per_link
+from msgamp.data import DATA_DETECTORS, MODULATIONS
+from msgamp.learning import assuming
+from msgamp.models.data_phase import data_power
+from msgamp.problem import Estimator, Problem, shaped
+from msgamp.stages import Stage, run_stage
+from msgamp.threads import one_thread
+from msgamp.traffic import Traffic
+
+
+class Packets(NamedTuple):
+    """The K devices that were found in a slot, and their data.
+
+    Attributes:
+        devices: Their numbers, in ascending order, (K,).
+        probability: The probability that each is active, (K,).
+        channels: Their channels, (K, M), or None if the detectors estimate none.
+        bits: Their decided bits, (K, D · bits per symbol).
+        bit_llr: ln(P(bit is 0) / P(bit is 1)) of those bits, for a channel decoder.
+    """
+
+    devices: Array
+    probability: Array
+    channels: Array
+    bits: Array
+    bit_llr: Array
+
+
+def detect_packets(
+    y_pilots: ArrayLike,
+    y_data: ArrayLike,
+    pilots: ArrayLike,
+    noise_var: float | None,
+    *,
+    modulation: str = "qpsk",
+    data_power_db: float = 0.0,
+    algo: str | Estimator = "ep",
+    data_detector: str | Stage = "joint",
+    activity: ArrayLike | None = None,
+    gain: ArrayLike | None = None,
+    traffic: str | Traffic = "synchronous",
+    access_points: int | None = None,
+    threshold: float = 0.5,
+    **options: Any,
+) -> Packets:
+    """Find the active devices of one slot, estimate their channels, and detect their data.
+
+    Args:
+        y_pilots: The received pilots Y = ΦH + W, (L, M), or (L,) for one antenna.
+        y_data: The received data over the same channels, (D, M), or (D,).
+        pilots: Φ, (L, N).
+        noise_var: σ², or None to learn it.
+        modulation: "bpsk", "qpsk" or "16qam", with the Gray code of 3GPP TS 38.211, except that BPSK is real.
+        data_power_db: The power of a data symbol, relative to the mean power of the entries of `pilots`.
+        algo: The activity detector, as for `estimate`.
+        data_detector: "lmmse", "ep", "joint", or a function of the problem and the activity detector's estimate.
+        activity: ρ, as for `estimate`. By default it is learned, and so is `gain`.
+        gain: β, as for `estimate`.
+        traffic: A traffic model whose devices are active for the whole slot.
+        access_points: A, if `gain` does not tell. Both signals then have A·M columns.
+        threshold: The probability above which a device is declared active.
+        **options: The activity detector's options, as for `estimate`.
+
+    >>> from msgamp import Scenario
+    >>> truth = Scenario(traffic="synchronous", window=1, antennas=8, active_count=5, data_symbols=50).draw()
+    >>> problem = truth.problem(snr=5)
+    >>> found = detect_packets(problem.y[:, 0], problem.observations["data"], truth.pilots, noise_var=None)
+    >>> found.devices.tolist() == truth.senders.tolist(), bool((found.bits == truth.truth["bits"]).all())
+    (True, True)
+    """
+    y_pilots = _as_columns("y_pilots", y_pilots)
+    y_data = _as_columns("y_data", y_data)
+    if y_data.shape[1] != y_pilots.shape[1]:
+        raise ValueError(f"y_pilots (L, M) and y_data (D, M) need the same M, not {y_pilots.shape} and {y_data.shape}")
+    modulation = checks.choice("modulation", modulation, MODULATIONS)
+    data_power_db = checks.number("data_power_db", data_power_db, -60, 60)
+    if not callable(data_detector):
+        data_detector = DATA_DETECTORS[checks.choice("data_detector", data_detector, DATA_DETECTORS.keys() - {"genie"})]
+    if options.get("max_delay") or options.get("dictionary"):
+        raise ValueError("data do not combine with max_delay or a dictionary")
+
+    known: dict[str, Any] = {"activity": activity, "gain": gain, "access_points": access_points, "threshold": threshold}
+    detected = estimate(y_pilots[:, None], pilots, noise_var, algo, traffic=traffic, **known, **options)
+
+    pilots = finite_array("pilots", pilots).astype(complex)
+    length, devices = pilots.shape
+    problem = Problem(
+        y=y_pilots[:, None],
+        pilots=pilots,
+        noise_var=1.0 if noise_var is None else float(noise_var),
+        activity=per_device("activity", 0.01 if activity is None else activity, devices),
+        gain=per_link(1.0 if gain is None else gain, devices, access_points),
+        traffic=Traffic.of(traffic, pilot_length=length, window=1),
+        side_info={"modulation": modulation, "data_power": data_power(pilots, data_power_db)},
+        observations={"data": y_data},
+        threshold=detected.threshold,
+    )
+    with one_thread():
+        result = run_stage(data_detector, assuming(problem, detected.learned), detected)
+
+    bit_count = len(y_data) * MODULATIONS[modulation].bits_per_symbol
+    bit_llr = shaped("a data detector's bit_llr", result.extras.get("bit_llr"), (devices, bit_count), np.float32)
+    found = np.flatnonzero(bit_llr.any(axis=1))
+    channels: Any = None if result.channels is None else result.channels[found, 0]
+    return Packets(found, result.activity[found, 0], channels, (bit_llr[found] < 0).astype(np.uint8), bit_llr[found])
+
+
+def _as_columns(name: str, signal: ArrayLike) -> Array:
+    """Return a signal as (time, M) in float64, or raise ValueError."""
+    array = finite_array(name, signal).astype(complex)
+    if array.ndim == 3 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim not in (1, 2) or not array.size:
+        raise ValueError(f"{name} must have a row for each symbol and a column for each antenna, not {array.shape}")
+    return array.reshape(len(array), -1)
