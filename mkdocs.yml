@@ -16,7 +16,7 @@ validation:
 nav:
   - index.md
   - tutorial.md
-  - How to: [configuration.md, campaigns.md, rare.md, plugins.md, figures.md, signals.md, clusters.md]
+  - How to: [configuration.md, campaigns.md, rare.md, traffic.md, data.md, optimal.md, plugins.md, learned.md, figures.md, signals.md, clusters.md]
   - What is computed: [model.md, algorithms.md, intervals.md]
   - Measured: [baselines.md, results.md, performance.md]
   - Reference: [glossary.md, reference/keys.md, reference/columns.md, reference/api.md, storage.md]

@@ -13,7 +13,7 @@ from msgamp._types import Array
 from msgamp.estimates import Estimate
 from msgamp.keys import Condition, Settings, key, number, one_of, whole
 from msgamp.learning import assuming, learn, run_on_list
-from msgamp.metrics import Metric, score
+from msgamp.metrics import Metric, active_error, score
 from msgamp.models.draw import Draw
 from msgamp.problem import Estimator, Problem, ignore
 from msgamp.sampling import WEIGHT
@@ -140,6 +140,7 @@ class _Trial:
         self._receiver = receiver
         self._exact = truth.problem(snr, oracle=receiver.oracle)
         self.trace = Trace(truth, traced)
+        self._end_of_trace: Point | None = None
         self.problem = replace(
             self._exact,
             noise_var=self._exact.noise_var * 10 ** (receiver.noise_error_db / 10),
@@ -153,6 +154,10 @@ class _Trial:
     def finished(self, result: Estimate) -> Estimate:
         """Return the estimator's result after the receiver's further stages, which use what it has learned."""
         result = self.problem.dictionary.completed(result, self.problem)
+        if self._receiver.stages:  # the trace is that of the estimator, and must not end on a later stage's result
+            has_channels = np.shape(result.channels) == (len(self._truth.gain), *self._truth.sender_channels.shape[1:])
+            error = active_error(self._truth, result.channels[self._truth.senders]) if has_channels else np.nan
+            self._end_of_trace = Point(error, result.node_updates, result.flops)
         for stage in self._receiver.stages:
             if is_oracle(stage):
                 problem = replace(self._exact, support=self._truth.support, truth=self._truth.truth)
@@ -167,6 +172,7 @@ class _Trial:
         row = score(self._truth, result, receiver.threshold, receiver.metrics, self._exact)
         if self._truth.weight is not None:
             row[WEIGHT] = self._truth.weight
+        end_of_trace = self._end_of_trace or Point(row["error"], result.node_updates, result.flops)
         return {
             **row,
             "iterations": result.iterations,
@@ -174,7 +180,7 @@ class _Trial:
             "node_updates": result.node_updates,
             "flops": float(result.flops),
             "seconds": seconds - self.trace.seconds,
-            **self.trace.columns(Point(row["error"], result.node_updates, result.flops), receiver.trace_length),
+            **self.trace.columns(end_of_trace, receiver.trace_length),
         }
 
 

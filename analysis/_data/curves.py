@@ -12,6 +12,7 @@ from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 
 from analysis._data.cells import (
     MODEL_CODE,
@@ -52,12 +53,31 @@ def with_dependent_keys(cells: pd.DataFrame, free: Collection[str]) -> set[str]:
         is_conditional = key in _CONDITIONAL_KEYS or key.startswith(MODEL_PREFIX)
         if is_conditional and given_values(cells, key).nunique() <= 1:
             keys.add(key)
+    for key in free:
+        keys.update(companions(cells, key))
     rows = rows_of(cells)
     for key, definition in KEYS.items():
         derive = definition.derive
         if derive and all(cell[key] in (None, derive(cell)) for cell in rows):
             keys.add(key)
     return keys
+
+
+def companions(cells: pd.DataFrame, key: str) -> list[str]:
+    """Return the numeric conditions that move together with `key`: each value of the one has one value of the other.
+
+    For example, T moves together with L in `L=8,12,16 'T=${L}'`.
+    """
+    if key not in cells or not is_numeric_dtype(cells[key]):
+        return []
+    leading = given_values(cells, key)
+    found = []
+    for other in filter(is_condition, setting_keys(cells)):
+        values = given_values(cells, other)
+        is_candidate = other not in (key, "seed") and is_numeric_dtype(values) and values.notna().all()
+        if is_candidate and 1 < leading.nunique() == values.nunique() == len(set(zip(leading, values, strict=True))):
+            found.append(other)
+    return found
 
 
 def curves(

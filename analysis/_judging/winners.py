@@ -69,9 +69,9 @@ def winners(cells: pd.DataFrame, metric: str | None = None) -> pd.DataFrame:
 
     Args:
         cells: The result of `gather`.
-        metric: Lower is better, except for `exact_recovery`, `f1` and `throughput`. By default it is `ser` with data,
-            `missed_frames` where frames are reported, `missed_top_k` in slots, `aer` under importance sampling or where
-            some estimator returns no channels, and otherwise `nmse_all_db`.
+        metric: Lower is better, except for `exact_recovery`, `f1`, `throughput` and `goodput`. By default it is `ser`
+            with data, `missed_frames` where frames are reported, `missed_top_k` in slots, `aer` under importance
+            sampling or where some estimator returns no channels, and otherwise `nmse_all_db`.
 
     >>> from analysis import gather
     >>> winners(gather("demo").query("algo != 'hygamp'"), "aer")[["conditions", "best", "clear"]].to_numpy().tolist()

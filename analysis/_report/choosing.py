@@ -75,7 +75,7 @@ def _metrics_to_draw(cells: pd.DataFrame, key: str) -> list[str]:
     if main == "missed_frames":
         names = [main, "false_frames", nmse]
     elif main == "ser":
-        names = [main, "ber", "packet_error_rate", "throughput", "missed", nmse]
+        names = [main, "ber", "packet_error_rate", "throughput", "goodput", "missed", nmse]
     elif main == "missed_top_k":
         names = [main, nmse]
     else:

@@ -5,9 +5,9 @@ data_detector: [lmmse, ep, joint, genie]
 snr: 4
 trials: 200
 grids:
-  - {L: 8, data_symbols: 92}
   - {L: 10, data_symbols: 90}
   - {L: 12, data_symbols: 88}
+  - {L: 14, data_symbols: 86}
   - {L: 16, data_symbols: 84}
   - {L: 20, data_symbols: 80}
   - {L: 28, data_symbols: 72}

@@ -23,12 +23,16 @@ _of_data = partial(Metric, per_frame=True, given="data", reserved=False)
     _of_data(
         "throughput", "Throughput (correct packets per slot)", "ratio", ("packets_right", "data_slots"), rises=True
     ),
+    _of_data(
+        "goodput", "Goodput (bits per symbol of the frame)", "ratio", ("bits_delivered", "slot_symbols"), rises=True
+    ),
 )
 def packet_errors(truth: Draw, estimate: Estimate) -> dict[str, Any]:
     """Count the wrong packets, and add up each packet's fractions of wrong symbols and of wrong bits.
 
     A bit is decided as 1 if its log-likelihood ratio is negative, and a symbol is wrong if any of its bits is. A device
-    whose ratios are all 0 was not read, and all its bits count as wrong. False alarms add no errors.
+    whose ratios are all 0 was not read, and all its bits count as wrong. False alarms add no errors. The goodput counts
+    the bits of the correct packets, over the L + D symbols of the slot.
     """
     if "modulation" not in truth.side_info:
         raise ValueError("the metrics of the data need data_symbols")
@@ -52,4 +56,6 @@ def packet_errors(truth: Draw, estimate: Estimate) -> dict[str, Any]:
         "packets_right": packets - wrong_packets,
         "packets_sent": packets,
         "data_slots": 1,
+        "bits_delivered": (packets - wrong_packets) * length,
+        "slot_symbols": len(truth.pilots) + length // per_symbol,
     }

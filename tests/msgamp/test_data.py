@@ -179,6 +179,7 @@ def test_each_detector_improves_on_the_one_before(folder, settings):
     cells = quietly(*words, "data_detector=lmmse,ep,joint,genie", trials=40, **settings).set_index("data_detector")
     assert cells["ser"].is_monotonic_decreasing
     assert cells.loc["joint", "nmse_db"] < cells.loc["ep", "nmse_db"] - 2
+    assert cells["warning"].nunique() == 1  # the convergence is that of the activity detector
     assert cells.loc["lmmse", "flops"] < cells.loc["ep", "flops"] < cells.loc["joint", "flops"]
 
 

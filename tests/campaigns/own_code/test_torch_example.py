@@ -54,7 +54,7 @@ def test_retraining_restarts_only_the_networks_cells_on_nodes_without_the_folder
         subprocess.run([sys.executable, "train.py", "--steps", str(steps)], cwd=folder, check=True)
         words = ("--config-dir", ".", "experiment=learned", "trials=24", "batch_size=4", "options.sweeps=40")
         run(folder, *words, f"ray.address={address}", **shared)
-        return summary(folder, "learned").set_index(["algo", "snr"])
+        return summary(folder, "learned").set_index(["algo", "snr"]).sort_index()
 
     with Command(nodes, "tests.cluster", wrapper=hiding, **shared) as cluster:
         address = cluster.until(lambda: (nodes / "address").exists() and (nodes / "address").read_text())
