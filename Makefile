@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-slow test-torch test-slurm test-ray docs coverage install
+.PHONY: run test test-slow test-torch test-slurm test-ray captures docs coverage install
 
 run: install
 	$(BIN)/python -m campaigns.run -m snr=0,4,8 algo=gamp,hygamp,arbp
@@ -37,6 +37,10 @@ test-ray:
 	  build/ray-venv/bin/python -m pip install --quiet --editable '.[dev]' "ray==$$version" && \
 	  unshare --map-root-user --net sh -c \
 	    'ip link set lo up && build/ray-venv/bin/pytest tests/campaigns/execution/test_cluster.py' || exit; done
+
+# Scores the receiver on recordings with known frames: make captures CAPTURES=FOLDER
+captures: install
+	$(BIN)/python examples/score_captures.py "$(CAPTURES)"
 
 docs: .venv/.installed-dev
 	$(BIN)/python docs/generate.py

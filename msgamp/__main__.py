@@ -23,13 +23,12 @@ from tqdm import tqdm
 
 from msgamp import Scenario, Waveform, checks, estimate, receive
 from msgamp._types import Array
-from msgamp.algorithms import REGISTRY
+from msgamp.command.arguments import make_parser, receiver_options
+from msgamp.command.waveform import WaveformRun
+from msgamp.dictionaries import FrameStarts
 from msgamp.io.fit import Fit
-from msgamp.io.layouts import MODELS
 from msgamp.io.pilots import split_variable
 from msgamp.io.recording import (
-    OPTIONAL_VARIABLES,
-    REQUIRED_VARIABLES,
     VARIABLES,
     OpenRecording,
     as_variables,
@@ -37,20 +36,11 @@ from msgamp.io.recording import (
 )
 from msgamp.io.results import ANNOTATIONS, draw_activity, write_annotations, writing
 from msgamp.io.results import OUTPUT_FORMAT as OUTPUT_FORMAT
-from msgamp.io.variables import flag_of
+from msgamp.streams.frames import Frame
 
-# An oracle needs the truth, which a recording does not have.
-_ALGORITHMS = [name for name, algorithm in REGISTRY.items() if not algorithm.oracle]
 # The files that every run writes in addition to its table, and all files that any run can write.
 _COMMON_OUTPUTS = ("channels.npz", "channels.mat", "activity.png")
 _ALL_OUTPUTS = ("frames.csv", "devices.csv", *_COMMON_OUTPUTS, ANNOTATIONS)
-# The receiver's options that apply to every model, and those that apply only to some.
-_COMMON_OPTIONS = ("algo", "threshold")
-_MODEL_OPTIONS = {
-    "standard": ("window", "step", "guard", "iterations"),
-    "slot": ("max_delay", "iterations"),
-    "waveform": ("guard",),
-}
 # What the time axis counts in each model.
 _TIME_UNITS = {"standard": "intervals", "slot": "slots", "waveform": "samples"}
 # Progress advances in steps of at most this many intervals or samples.
@@ -74,6 +64,7 @@ class _TableLayout(NamedTuple):
         channel_shape: The shape of one row's channels.
         time_key: The entry of a row that gives its place in time.
         frame_length: The duration of one row along the time axis.
+        more_arrays: The names and shapes of a row's further complex arrays.
     """
 
     name: str
@@ -81,52 +72,7 @@ class _TableLayout(NamedTuple):
     channel_shape: tuple[int, ...]
     time_key: str
     frame_length: int
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="python -m msgamp",
-        description="Find who transmits in a recording Y, given the pilots Phi (L × N). "
-        "Whichever of noise_var, rho and beta is not given is learned from the signal.",
-        epilog="to try it: python -m msgamp --sample rx.mat --model waveform --out found",
-    )
-    parser.add_argument("recording", nargs="?", type=Path, help=".mat, .npz, .npy, SigMF, or raw I/Q samples")
-    parser.add_argument("--out", type=Path, metavar="DIR", help="where to write the results")
-    parser.add_argument(
-        "--model",
-        choices=MODELS,
-        default="standard",
-        type=str.lower,
-        help="waveform: samples, time × M. slot: L × M, or a stack of them. standard (the default): L × time × M",
-    )
-    parser.add_argument("--pilots", metavar="FILE", help="the pilots, if they lie in a file of their own")
-    parser.add_argument("--sample", type=Path, metavar="FILE", help="write a simulated recording (.mat or .npz)")
-    layout = parser.add_argument_group("the file's layout")
-    for role in REQUIRED_VARIABLES:
-        layout.add_argument(
-            flag_of(role), dest=role, metavar="NAME", help=f"the variable that holds {role}, or two as I,Q"
-        )
-    layout.add_argument("--y-axes", metavar="ORDER", help="such as LTM, TM or SLM (default: from the shapes)")
-    layout.add_argument("--phi-axes", metavar="ORDER", help="LN or NL (default: from the shapes; for a waveform, LN)")
-    layout.add_argument("--format", metavar="TYPE", help="of raw samples: cf32, cs16, cu8, … (default: from the file)")
-    layout.add_argument("--channels", type=int, default=1, metavar="M", help="antennas interleaved in raw samples")
-    receiver = parser.add_argument_group("the receiver")
-    for role in OPTIONAL_VARIABLES:
-        receiver.add_argument(flag_of(role), dest=role, metavar="VALUE", help="a number, a variable's name, or learn")
-    receiver.add_argument(
-        "--algo",
-        type=str.lower,
-        choices=_ALGORITHMS,
-        metavar="NAME",
-        help="default: frame_search, ep or arbp, by the model",
-    )
-    receiver.add_argument("--threshold", type=float, help="default: 0.5; in the standard model, 0.9")
-    receiver.add_argument("--iterations", type=int, help="default: the algorithm's own")
-    receiver.add_argument("--max-delay", type=int, default=0, metavar="D", help="slots have L + D rows")
-    receiver.add_argument("--window", type=int, metavar="T", help="in the standard model; default: 3L")
-    receiver.add_argument("--step", type=int, metavar="DT", help="in the standard model; default: T − L")
-    receiver.add_argument("--guard", type=int, help="silent intervals after a frame (default: 1)")
-    return parser
+    more_arrays: dict[str, tuple[int, ...]] | None = None
 
 
 def _write_sample(path: Path, model: str) -> None:
@@ -143,21 +89,6 @@ def _write_sample(path: Path, model: str) -> None:
         else:
             np.savez(file, **arrays)
     print(f"Wrote {path}: {len(truth.frames)} frames at 10 dB; true_frames lists them as (device, start).")
-
-
-def _receiver_options(arguments: argparse.Namespace, recording: OpenRecording) -> dict[str, Any]:
-    """Return the keyword arguments for the receiver. A flag that does not apply to the model is refused."""
-    options = {}
-    for key in (*_COMMON_OPTIONS, *_MODEL_OPTIONS["standard"]):
-        value = getattr(arguments, key)
-        if value is not None:
-            options[key] = value
-    if arguments.max_delay:
-        options["max_delay"] = arguments.max_delay
-    for key in options:
-        if key not in _COMMON_OPTIONS and key not in _MODEL_OPTIONS[arguments.model]:
-            raise ValueError(f"{flag_of(key)} does not apply to --model {arguments.model}")
-    return options | {"activity": recording.activity, "gain": recording.gain}
 
 
 def _slots(pieces: Iterable[Array]) -> Iterator[Array]:
@@ -184,17 +115,14 @@ def _device_rows(
             }
 
 
-def _frame_rows(
-    pieces: Iterable[Array], recording: OpenRecording, model: str, options: dict[str, Any]
-) -> Iterator[dict[str, Any]]:
+def _frame_rows(frames: Iterable[Frame], window: int) -> Iterator[dict[str, Any]]:
     """Yield a row for each frame that is detected, in the order of their starts.
 
     A later window may still find a frame that starts a little before the last one. So each row waits in a heap until
     the receiver is two windows past it.
     """
-    window = options.get("window", 3 * len(recording.pilots))
     waiting: list[tuple[int, int, dict[str, Any]]] = []  # start, device and row
-    for frame in receive(pieces, recording.pilots, recording.noise_var, model=model, **options):
+    for frame in frames:
         heapq.heappush(waiting, (frame.start, frame.device, vars(frame)))
         while waiting[0][0] < frame.start - 2 * window:
             _, _, row = heapq.heappop(waiting)
@@ -203,15 +131,14 @@ def _frame_rows(
         yield row
 
 
-def _with_progress(pieces: Iterable[Array], total: int, unit: str) -> Iterator[Array]:
+def _with_progress(pieces: Iterable[Array], done: int, total: int, unit: str) -> Iterator[Array]:
     """Yield the signal in small parts, and show how much of it the receiver has taken.
 
     A terminal shows a progress bar. Anywhere else, a line is printed now and then.
     """
     step = 1 if unit == "slots" else _PROGRESS_STEP
-    done = 0
     last_line_time = time.monotonic()
-    with tqdm(total=total, unit=f" {unit}", unit_scale=True, delay=1, disable=None, leave=False) as bar:
+    with tqdm(total=total, initial=done, unit=f" {unit}", unit_scale=True, delay=1, disable=None, leave=False) as bar:
         for piece in pieces:
             part_count = math.ceil(piece.shape[1] / step)
             for part in np.array_split(piece, part_count, axis=1):
@@ -237,61 +164,70 @@ def _print_input(recording: OpenRecording, unit: str) -> None:
         print(f"Not given, so learned from the signal: {', '.join(learned)}.", flush=True)
 
 
-def _table_layout(model: str, recording: OpenRecording, max_delay: int) -> _TableLayout:
+def _table_layout(arguments: argparse.Namespace, recording: OpenRecording, run: WaveformRun | None) -> _TableLayout:
     """Return the form of the results for this model and recording."""
     pilot_length = len(recording.pilots)
     _, duration, antennas = recording.y.shape
     columns: dict[str, Any]
-    if model == "slot":
+    if arguments.model == "slot":
         columns = {"device": np.int64, "probability": float}
         if duration > 1:
             columns["slot"] = np.int64
-        if max_delay:
+        if arguments.max_delay:
             columns["delay"] = np.int64
         return _TableLayout("devices", columns, (antennas,), time_key="slot", frame_length=1)
     columns = {"device": np.int64, "start": np.int64, "probability": float}
-    if model == "waveform":
-        columns["frequency_offset"] = float
-        columns["fractional_delay"] = float
-    channel_shape = (pilot_length, antennas) if model == "standard" else (antennas,)
-    return _TableLayout("frames", columns, channel_shape, time_key="start", frame_length=pilot_length)
+    if run is None:
+        return _TableLayout("frames", columns, (pilot_length, antennas), time_key="start", frame_length=pilot_length)
+    columns["frequency_offset"] = float
+    columns["fractional_delay"] = float
+    if run.sample_rate:
+        columns["frequency_hz"] = float
+    reach = max(FrameStarts(delay_spread=arguments.delay_spread).reach_of_echoes(pilot_length), 0)
+    return _TableLayout("frames", columns, (antennas,), "start", run.frame_length, {"taps": (2 * reach + 1, antennas)})
 
 
 def _detect(arguments: argparse.Namespace, recording: OpenRecording) -> None:
     """Run the receiver on an open recording, write the results, and print a summary and any warnings."""
     model = arguments.model
-    options = _receiver_options(arguments, recording)
+    options = receiver_options(arguments, recording)
     pilot_length, devices = recording.pilots.shape
     duration = recording.y.shape[1]
     unit = _TIME_UNITS[model]
+    run = WaveformRun(arguments, recording, options) if model == "waveform" else None
     _print_input(recording, unit)
 
-    layout = _table_layout(model, recording, arguments.max_delay)
+    layout = _table_layout(arguments, recording, run)
     fit = Fit(recording.y.shape, recording.pilots, layout.frame_length)
-    pieces = _with_progress(fit.observe(recording.pieces()), duration, unit)
+
+    def read(first: int = 0, stop: int = duration) -> Iterator[Array]:
+        return _with_progress(fit.observe(recording.pieces(first, stop), first), first, duration, unit)
+
     if model == "slot":
-        rows = _device_rows(pieces, recording, options)
+        rows = _device_rows(read(), recording, options)
     else:
-        rows = _frame_rows(pieces, recording, model, options)
+        frames = run.frames(read) if run else receive(read(), recording.pilots, recording.noise_var, **options)
+        rows = _frame_rows(frames, options.get("window", 3 * layout.frame_length))
 
     files = [f"{layout.name}.csv", *_COMMON_OUTPUTS]
-    with writing(arguments.out, layout.name, layout.columns, layout.channel_shape) as table:
+    with writing(arguments.out, layout.name, layout.columns, layout.channel_shape, layout.more_arrays) as table:
         for row in rows:
             table.add(row)
             fit.add(row["device"], row[layout.time_key], row["channels"])
         draw_activity(table, fit.levels, duration, layout.frame_length, devices, layout.time_key)
-        if recording.metadata is not None and model == "waveform":
-            write_annotations(table, recording.metadata, pilot_length)
+        if recording.metadata is not None and run:
+            write_annotations(table, recording.metadata, layout.frame_length)
             files.append(ANNOTATIONS)
-    print(f"Found {table.count:,} {layout.name}. In {arguments.out}: {', '.join(files)}")
-    for warning in fit.warnings(recording.noise_var, model, pilot_length):
+    print(f"Found {table.count:,} {layout.name}. In {arguments.out}: {', '.join(files)}", flush=True)
+    for warning in run.warnings(fit) if run else fit.warnings(recording.noise_var, model, pilot_length):
         _print_warning(warning)
 
 
 def _refuse_to_overwrite_inputs(arguments: argparse.Namespace) -> None:
     """Raise if an output file would replace the recording, its SigMF metadata or the file of pilots."""
     pilots_path, _ = split_variable(arguments.pilots or ".")
-    for path in (arguments.recording, arguments.recording.with_suffix(".sigmf-meta"), pilots_path):
+    metadata = [path.with_suffix(".sigmf-meta") for path in arguments.recording]
+    for path in (*arguments.recording, *metadata, pilots_path):
         if path.exists() and any(path.resolve() == (arguments.out / name).resolve() for name in _ALL_OUTPUTS):
             raise ValueError(f"the results would overwrite {path}: choose another --out")
 
@@ -321,8 +257,8 @@ def _print_warning(message: Warning | str, *_details: Any, **_named_details: Any
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status: 0, or 2 if the input is refused, or 130 after Ctrl-C."""
-    parser = _parser()
-    arguments = parser.parse_args(argv)
+    parser = make_parser()
+    arguments = parser.parse_intermixed_args(argv)
     if not arguments.sample and not (arguments.recording and arguments.out):
         parser.error("give a recording and --out DIR, or --sample FILE")
     try:
@@ -330,7 +266,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _print_warning
             if arguments.sample:
                 _write_sample(arguments.sample, arguments.model)
-                arguments.recording = arguments.recording or arguments.sample
+                arguments.recording = arguments.recording or [arguments.sample]
             if arguments.out:
                 _process(arguments)
     except MemoryError:

@@ -17,10 +17,12 @@ LAYERS = {
         "dictionaries learning stages",
         "algorithms data io",
         "models api",
-        "packets receiver sampling",
+        "packets waveform_receiver sampling",
+        "receiver",
         "metrics",
         "tracing",
         "trial",
+        "command",
         "_released __main__",
     ],
     "campaigns": [
@@ -34,7 +36,8 @@ LAYERS = {
         "tracking results",
         "_screen _replay formats",
         "_execution _training",
-        "_api export run merge manage replay status sync ui benchmark",
+        "_api export run merge manage replay status sync ui",
+        "benchmark",
         "slurm _slurm",
     ],
 }

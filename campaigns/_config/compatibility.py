@@ -35,6 +35,9 @@ def check_model(cell: Cell) -> None:
         if not settings["L"] <= settings["T"] <= settings["stream_length"]:
             raise ValueError("a sliding window needs L <= T <= stream_length")
         check_step("window_step", settings["window_step"], settings["T"], settings["L"])
+    for metric in cell.metrics:
+        if metric.given == "data" and "data" not in scenario.traits:
+            raise ValueError(f"the metric {metric.name} needs data_symbols")
     if settings.get("prior") == "learned":
         scenario.traffic_model.with_unknown_parameters()
     lowest, highest = scenario.activity_range

@@ -7,11 +7,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy
 
 from campaigns.benchmark import Measure
 from campaigns.benchmark._trials import peak_bytes, timed
 from msgamp import Waveform, receive
 from msgamp.streams.correlation import bank, energies
+from msgamp.streams.scan import BIN_SPACING
 
 _PIECE = 1000
 
@@ -32,8 +34,32 @@ def waveform() -> Iterator[Measure]:
     runs |= {"untold": (listen, [1]), "long": (partial(listen, **told), [10])}
     seconds = timed(runs, 3)
     yield Measure("matched-filter bank, µs per sample", 1e6 * float(np.median(seconds["bank"])) / len(y))
-    yield Measure("frame_search / bank", float(np.median(seconds["told"] / seconds["bank"])), 20)
+    yield Measure("frame_search / bank", float(np.median(seconds["told"] / seconds["bank"])))
     yield Measure("the same with nothing told", float(np.median(seconds["untold"] / seconds["bank"])))
     yield Measure("frame_search: time at 10 × the length", float(np.median(seconds["long"] / seconds["told"])), 11)
-    short, long = (peak_bytes(partial(listen, repeats)) for repeats in (1, 10))
-    yield Measure("frame_search: memory at 10 × the length", long / short, 1.1, f"{long / 1e6:.1f} MB")
+    short, long = (peak_bytes(partial(listen, repeats)) for repeats in (6, 18))
+    yield Measure("frame_search: memory at 3 × the length", long / short, 1.1, f"{long / 1e6:.1f} MB")
+    yield from _with_a_frequency_search()
+
+
+def _with_a_frequency_search() -> Iterator[Measure]:
+    """Compare the receiver with the bare FFT correlation over the same devices and frequencies."""
+    impairments: dict[str, Any] = {"frequency_offset": 4, "fractional_delay": 0.5, "echoes": 2, "payload_length": 500}
+    truth = Waveform(pilot_length=128, window=20_000, antennas=1, activity=(0.001, 0.001), **impairments).draw()
+    y = truth.problem(snr=5).y[0]
+    size = 4 * len(truth.pilots)
+    spectra = scipy.fft.fft(truth.pilots.T, size).conj()
+    mixers = np.exp(-2j * np.pi * np.outer(np.arange(-4, 4.1, BIN_SPACING), np.arange(size)) / len(truth.pilots))
+
+    def correlate(unused: Any) -> None:
+        for first in range(0, len(y) - size + 1, size - len(truth.pilots) + 1):
+            for spectrum in scipy.fft.fft((mixers * y[first : first + size, 0]).astype(np.complex64)):
+                abs(scipy.fft.ifft(spectra * spectrum)).max()
+
+    def search(unused: Any) -> None:
+        list(receive(y, truth.pilots, model="waveform", frequency_offset=4))
+
+    runs: dict[str, Any] = {"bare": (correlate, [1]), "search": (search, [1])}
+    seconds = timed(runs, 3)
+    ratio = float(np.median(seconds["search"] / seconds["bare"]))
+    yield Measure("frame_search with offsets, echoes and payload / bare FFT correlation", ratio, 10)

@@ -202,14 +202,6 @@ class Core:
             values = values @ self._basis
         return np.ascontiguousarray(from_views(self.problem, values.transpose(1, 0, 2)))
 
-    def fit_of_the_tile(self) -> tuple[Array, Array, Array]:
-        """Return the channels g q, the residual of Y, and diag Σ⁻¹. This needs one view, μ = 0 and a `whole` tile."""
-        length = self.arrays.atoms.shape[2]
-        q = self.arrays.rows[:, :, :, length:]
-        channels = self.channel_rows(q * self.arrays.variance[:, :, None, None], slice(None))[:, 0]
-        residual = self.problem.y[:, 0] - self.problem.pilots @ channels
-        return channels, residual, self.arrays.inverse[0].diagonal()[:length].astype(float)
-
     def gain_levels(self) -> Array:
         """Return the multiples of `gain` that a device may have. If the gain is known, that is just 1.
 

@@ -1,8 +1,17 @@
-"""The priors of the frame search: the parameters that it knows, and those that it learns from the frames so far."""
+"""The priors of the frame search: what it knows, and what it learns from the frames so far.
+
+A frame's signal-to-noise ratio γ, per antenna and after the matched filter, is one of a few levels γ_j. Frames of level
+j start at the rate λ_j per device and sample. With the statistic u of `msgamp.streams.significance`, the odds of a
+frame against noise are
+
+    Σ_j λ_j exp(u γ_j / (1 + γ_j)) / ((1 + γ_j)^M · F).
+
+F = 1 + B √(πu/3) is the number of independent frequencies in a search over B cycles per frame (S. O. Rice, Bell System
+Technical Journal 24, 1945). Noise alone gives N · F · P(Gamma(M) > u) matches as strong as u per sample.
+"""
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Collection
 
 import numpy as np
@@ -12,21 +21,19 @@ from msgamp._types import Array
 from msgamp.dictionaries import FrameStarts
 from msgamp.problem import Problem
 from msgamp.streams.bursts import Bursts
+from msgamp.streams.significance import Verdict
 
-# Learned values follow this many of the latest windows, and of the latest frames.
-_WINDOWS_KEPT = 16
-_FRAMES_KEPT = 400
-# Gains and offsets are learned once there are so many frames.
-_LEAST_FRAMES = 8
 # The first guess of the largest offsets, if they are unknown: in cycles per frame, and in samples.
 _FIRST_GUESS_OF_OFFSETS = np.array([0.3, 0.5])
 # The least standard deviation of a learned offset, so that a stream without offsets can still develop some.
 _LEAST_OFFSET_DEVIATION = 0.02
-# The weakest gain is estimated from this quantile of the frames' powers. It is at least such that β‖φ‖²/σ² is this.
-_WEAK_QUANTILE = 0.25
-_LEAST_SNR = 8.0
-# The penalty in nats for fitting a frame's gain, as in Akaike's criterion.
-_GAIN_PENALTY = 1.0
+# The first guess of the offsets' variances counts as so many frames, and the latest frames that are kept.
+_PSEUDO_FRAMES = 1
+_FRAMES_KEPT = 400
+# The levels of γ. The lowest is where a frame raises the mean of u by so many of its standard deviations. Each further
+# one is 5 dB higher, up to where u saturates.
+_LOWEST_DEFLECTION = 6
+_LEVEL_FACTORS = 10 ** (0.5 * np.arange(6))
 
 
 class Priors:
@@ -35,6 +42,7 @@ class Priors:
     Attributes:
         noise_var: σ². If it is learned, it is 0 until a window has been seen.
         spreads: The variances of a frame's frequency offset and of its timing offset.
+        colour: The mean colour κ of the noise so far.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -42,35 +50,72 @@ class Priors:
         self._problem = problem
         self.unknown = problem.unknown
         self.noise_var = 0.0 if "noise_var" in self.unknown else problem.noise_var
+        self.colour = 1.0
+        self._colour_count = 0
 
         largest = (problem.dictionary.frequency_offset, problem.dictionary.fractional_delay)
         self._learns_spread = np.array([each is None for each in largest])
         assumed = np.where(self._learns_spread, _FIRST_GUESS_OF_OFFSETS, [each or 0 for each in largest])
-        self.spreads = assumed**2 / 3  # of a uniform distribution
-
-        self._pilot_energy = float(problem.pilot_energies.mean())
-        self._noise_vars: deque[float] = deque(maxlen=_WINDOWS_KEPT)
-        # The frames and the possible starts of each window. The first guess is one frame in a frame's length.
-        self._counts: deque[tuple[int, int]] = deque([(1, len(problem.pilots))], maxlen=4 * _WINDOWS_KEPT)
-        self._powers = np.empty(0)
+        self._first_spreads = assumed**2 / 3  # of a uniform distribution
+        self.spreads = self._first_spreads
         self._squared_offsets = np.empty((0, 2))
-        self._weakest_gain = 0.0
 
-    def of(self, frames: Bursts, noise_var: float) -> tuple[Array, Array, Array]:
-        """Return the least and the greatest gain of each of `frames`, and its prior log-odds."""
-        problem = self._problem
-        count = len(frames)
-        if "activity" in self.unknown:
-            found, starts = np.sum(self._counts, axis=0)
-            odds = np.full(count, np.log(max(found, 1) / (starts * problem.pilots.shape[1])))
-        else:
-            odds = np.log(problem.traffic.start_probability(problem.activity[frames.device]))
+        # All levels together start with one frame, so that none is ever impossible.
+        self._counts = np.full(len(_LEVEL_FACTORS), 1 / len(_LEVEL_FACTORS))
+        self._starts = 0
+        self._total_gain = 0.0
+
+    @property
+    def known_noise_var(self) -> float | None:
+        return None if "noise_var" in self.unknown else self.noise_var
+
+    def ridge(self, frames: Bursts) -> Array:
+        """Return σ²/β of each frame, or 0 if that is not known."""
+        if "gain" in self.unknown:
+            return np.zeros(len(frames))
+        return self.noise_var / self._problem.gain[frames.device]
+
+    def frequencies(self, statistic: Array) -> Array:
+        """Return F."""
+        width = np.sqrt(12 * self.spreads[0])
+        return 1 + width * np.sqrt(np.pi * statistic / 3)
+
+    def false_alarm_rate(self, statistic: Array, columns: int) -> Array:
+        """Return the number of matches per sample with at least this `statistic` that noise alone gives."""
+        devices = self._problem.pilots.shape[1]
+        return devices * self.frequencies(statistic) * scipy.special.gammaincc(columns, statistic)
+
+    def log_likelihoods(self, frames: Bursts, verdict: Verdict, energy: Array, columns: int) -> Array:
+        """Return each frame's log-likelihood ratio at each level, (K, J). A known gain sets all levels."""
+        snr = np.broadcast_to(_LOWEST_DEFLECTION / columns**0.5 * _LEVEL_FACTORS, (len(frames), len(_LEVEL_FACTORS)))
         if "gain" not in self.unknown:
-            return problem.gain[frames.device], problem.gain[frames.device], odds
-        weakest = max(self._weakest_gain, _LEAST_SNR * noise_var / self._pilot_energy)
-        return np.full(count, weakest), np.full(count, np.inf), odds - _GAIN_PENALTY
+            snr = (self._problem.gain[frames.device] * energy / verdict.level)[:, None].repeat(snr.shape[1], axis=1)
+        u = verdict.statistic[:, None]
+        return u * snr / (1 + snr) - columns * np.log1p(snr) - np.log(self.frequencies(u))
 
-    def learn(self, frames: Bursts, doubts: Array, noise_var: float, samples: int) -> None:
+    def log_odds(self, frames: Bursts, log_likelihoods: Array, counts: Array, starts: int) -> Array:
+        """Return the frames' log-odds, if a window with so many `starts` adds `counts` (J,) to the frames so far."""
+        problem = self._problem
+        counts = self._counts + counts
+        if "activity" in self.unknown:
+            rate = counts.sum() / ((self._starts + starts) * problem.pilots.shape[1])
+        else:
+            rate = problem.traffic.start_probability(problem.activity[frames.device])
+        return np.log(rate) + np.logaddexp.reduce(log_likelihoods + np.log(counts / counts.sum()), axis=1)
+
+    def counts_of(self, log_likelihoods: Array, log_odds: Array, counts: Array) -> Array:
+        """Return the expected number of frames at each level, (J,). This is an EM step from the window's `counts`."""
+        posterior = log_likelihoods + np.log(self._counts + counts)
+        of_levels = scipy.special.softmax(posterior, axis=1) if len(log_odds) else posterior
+        return scipy.special.expit(log_odds) @ of_levels
+
+    def observe_colours(self, colours: Array) -> None:
+        """Add the colours that were measured around some atoms to their mean."""
+        if len(colours):
+            self._colour_count = min(self._colour_count + len(colours), 10 * _FRAMES_KEPT)
+            self.colour += (float(np.median(colours)) - self.colour) * len(colours) / self._colour_count
+
+    def learn(self, frames: Bursts, doubts: Array, noise_var: float, samples: int, counts: Array | float = 0) -> None:
         """Learn from a window.
 
         Args:
@@ -78,33 +123,27 @@ class Priors:
             doubts: The posterior variances of their two offsets, (K, 2).
             noise_var: The noise variance that was measured in it.
             samples: The number of starts that a complete frame could have in it.
+            counts: The expected number of frames at each level.
         """
         if "noise_var" in self.unknown:
-            self._noise_vars.append(noise_var)
-            self.noise_var = float(np.median(self._noise_vars))
-        self._counts.append((len(frames), samples))
+            self.noise_var = noise_var
+        self._counts = self._counts + counts
+        self._starts += samples
+        self._total_gain += float((abs(frames.channels) ** 2).mean(axis=1).sum())
 
-        powers = (abs(frames.channels) ** 2).mean(axis=1)
         squared_offsets = np.column_stack([frames.turns, frames.lag]) ** 2 + doubts
-        self._powers = np.concatenate([self._powers, powers])[-_FRAMES_KEPT:]
         self._squared_offsets = np.concatenate([self._squared_offsets, squared_offsets])[-_FRAMES_KEPT:]
-        if len(self._powers) < _LEAST_FRAMES:
-            return
-
-        # Under Rayleigh fading, a frame's power is β times a Gamma(M) / M variable.
-        antennas = frames.channels.shape[1]
-        quantile_of_fading = scipy.special.gammaincinv(antennas, _WEAK_QUANTILE) / antennas
-        self._weakest_gain = float(np.quantile(self._powers, _WEAK_QUANTILE) / quantile_of_fading)
-        measured = self._squared_offsets.mean(axis=0).clip(_LEAST_OFFSET_DEVIATION**2)
-        self.spreads = np.where(self._learns_spread, measured, self.spreads)
+        total = self._squared_offsets.sum(axis=0) + _PSEUDO_FRAMES * self._first_spreads
+        measured = total / (len(self._squared_offsets) + _PSEUDO_FRAMES)
+        self.spreads = np.where(self._learns_spread, measured.clip(_LEAST_OFFSET_DEVIATION**2), self.spreads)
 
     def learned(self, names: Collection[str]) -> dict[str, float]:
         """Return the present values of those of "noise_var", "activity" and "gain" that are in `names`."""
-        found, starts = np.sum(self._counts, axis=0)
         length, devices = self._problem.pilots.shape
+        found = float(self._counts.sum()) - 1
         values = {
             "noise_var": self.noise_var,
-            "activity": float(found * length / (starts * devices)),
-            "gain": float(self._powers.mean()) if len(self._powers) else np.nan,
+            "activity": found * length / (max(self._starts, 1) * devices),
+            "gain": self._total_gain / found if self._total_gain and found > 0 else np.nan,
         }
         return {name: values[name] for name in names}

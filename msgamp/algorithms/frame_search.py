@@ -1,310 +1,278 @@
-"""The search for frames in a waveform, on the covariance core.
+"""The search for frames in a waveform: a greedy pursuit over devices, starts and frequencies.
 
-Model: y[t, m] = Σ_frames a(t) h_m + noise, where the atom a is a pilot with a start and with the offsets of
-`Bursts`, and h ~ CN(0, βI). The search looks for the set of frames with the greatest posterior probability.
+Model: y[t, m] = Σ_frames Σ_delays a(t − delay) h_(delay, m) + noise. The atom a is a pilot with the start and the
+offsets of `Bursts`. The noise includes payload and all other traffic, so its power, its spectrum and its correlation
+between the antennas may change at any time.
 
-A window is searched in rounds of three steps:
+A window is searched in rounds, until one changes nothing:
 
-1. The matched filters on the whitened residual name the candidates for missing frames.
-2. The core adds and removes frames among the candidates and the present ones; see `kernels.greedy.search`.
-3. A Gauss–Newton step refines each frame's frequency offset and timing offset.
+1. Correlate the residual with all pilots at all starts and frequencies, and propose the best peaks (`streams.scan`).
+2. Test each against the noise around it (`streams.significance`), and admit those that are possible.
+3. Fit all admitted frames together, refine their offsets, and add significant echoes (`streams.fitting`).
+4. Test each again, now without the others' signals, and drop those that are no longer possible.
 
-The noise level that a round assumes at sample t is σ² + λ u(t), where u is the local power of the first residual.
-The *noise inflation* λ shrinks from round to round. So a strong frame is refined before its misfit can pass for weak
-frames. The method is this project's own, and its constants are empirical.
+`frame_priors` turns a test's result into log-odds, and into a false-alarm rate. The method is this project's own.
 """
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
-import scipy
 
-from msgamp import kernels
 from msgamp._types import Array
-from msgamp.algorithms.core import Core
 from msgamp.algorithms.frame_priors import Priors
 from msgamp.algorithms.registry import algorithm
+from msgamp.dictionaries import FrameStarts
 from msgamp.estimates import Estimate
 from msgamp.problem import Problem
-from msgamp.streams.bursts import Bursts, phase_per_turn
-from msgamp.streams.correlation import bank, energies
+from msgamp.streams.bursts import Bursts, TappedBursts
+from msgamp.streams.fitting import WHOLE, Fit, Hypothesis
 from msgamp.streams.reporting import as_estimate, each_frame_once
-from msgamp.traffic import SynchronousTraffic
+from msgamp.streams.scan import Correlator, Scan
+from msgamp.streams.significance import Matches, Noise, Verdict
+from msgamp.streams.window import Window, power
 
-
-class _Inflation(NamedTuple):
-    """λ in the first round, and the factor by which it shrinks in each."""
-
-    first: float
-    decay: float
-
-
-# Frames with offsets fit poorly at first, so they need more inflation. Offsets count from this standard deviation on.
-_INFLATION = _Inflation(first=0.1, decay=0.2)
-_INFLATION_WITH_OFFSETS = _Inflation(first=0.7, decay=0.35)
-_NOTABLE_OFFSET = 0.05
+# A frame is possible if it is within this many nats of being reported.
+_POSSIBLE = 2.0
+# Limits on the rounds of a window, and on the fits of a round.
 _MOST_ROUNDS = 24
-_MOST_CANDIDATES = 48
-# The first window is searched so often if parameters are learned, because they change what is found in it.
-_SEARCHES_OF_FIRST_WINDOW = 3
-# Up to this fraction of the frames' power may be a misfit of their shapes, and then counts as noise.
-_MOST_MISFIT = 0.06
-# σ² is at least this fraction of a window's power, or rounding errors would pass for frames.
-_LEAST_NOISE = 1e-7
-# So many zeros in a row are a gap in the recording; fewer may come from a coarse converter. The noise level in a gap
-# is this multiple of the signal's power, so that the gap has no influence.
-_LEAST_GAP = 8
-_GAP_NOISE = 1e4
-# The longest step of an offset, and the rise of the log-likelihood in nats below which the offsets have converged.
-_LONGEST_STEP = 0.3
+_MOST_FITS = 6
+# A frame that has been dropped so often in a window is not admitted again.
+_MOST_DROPS = 2
+# The offsets have converged when no step gains more nats than this.
 _CONVERGED_RISE = 1.0
-# The step in samples of the finite difference that gives a shape's derivative by its timing offset.
-_LAG_STEP = 0.02
-# The other starts with which a candidate is compared, in frame lengths from its own.
-_PROBES = np.array([-0.5, -0.35, -0.2, 0.2, 0.35, 0.5])
+# The steps of expectation maximisation that learn the rates from a window.
+_EM_STEPS = 8
+# A window has at least so many frame lengths, and so many samples.
+_WINDOW_FRAMES = 16
+_WINDOW_SAMPLES = 512
+
+
+def window_frames(length: int) -> int:
+    """Return the length of the windows that suit the search, in frames of this `length`."""
+    return max(_WINDOW_FRAMES, -(-_WINDOW_SAMPLES // length))
 
 
 class Search:
     """The search through one stream. Each call takes the next window, and starts from the frames of the last one.
 
+    Args:
+        problem: What is known, with `FrameStarts` as its dictionary.
+        false_alarm_rate: The false frames per sample that noise may give. With None, all possible frames are returned
+            with their log-odds.
+        periodic: Whether each window is one period of pilots that repeat; see `Window`.
+
     Attributes:
         rounds: The number of rounds so far.
-        looks: The number of atoms that were matched so far.
-        flops: The flops so far.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, false_alarm_rate: float | None = None, periodic: bool = False) -> None:
+        assert isinstance(problem.dictionary, FrameStarts)
+        length = len(problem.pilots)
         self.priors = Priors(problem)
         self.rounds = 0
-        self.looks = 0
-        self.flops = 0.0
+        self.false_alarm_rate = false_alarm_rate
+        self.correlator = Correlator(problem.pilots, problem.dictionary.frequency_offset or 0, periodic)
+        self.reach = problem.dictionary.reach_of_echoes(length)
+        self.fit_flops = 0.0
         self._pilots = problem.pilots
-        self._unit_pilots = problem.pilots / np.sqrt(problem.pilot_energies, dtype=np.float32)
-        self._held = Bursts.at([], [], problem.y.shape[2])
-        self._is_first_window = True
+        self._periodic = periodic
+        self._held = Hypothesis.of(Bursts.at([], [], 0), self.reach)
 
-    def __call__(self, offset: int, y: Array) -> Bursts:
+    @property
+    def looks(self) -> int:
+        """The number of correlations so far."""
+        return self.correlator.outputs
+
+    @property
+    def flops(self) -> float:
+        """The flops of the correlations and of the fits so far."""
+        return self.correlator.flops + self.fit_flops
+
+    def __call__(self, offset: int, y: Array) -> TappedBursts:
         """Return the frames in the window y (time, M), which begins at sample `offset` of the stream."""
         length = len(self._pilots)
-        frames = self._held.shifted(-offset)
         if not y.any():
-            return frames[:0]
-        frames = frames[frames.start > -length]
-        searches = _SEARCHES_OF_FIRST_WINDOW if self.priors.unknown and self._is_first_window else 1
-        for _ in range(searches):
-            frames, offset_variances, noise_var = self._search(y, frames)
-            is_whole = (frames.start >= 0) & (frames.start + length <= len(y))
-            self.priors.learn(frames[is_whole], offset_variances[is_whole], noise_var, len(y) - length + 1)
-        self._is_first_window = False
-        # Near the window's end, false frames stand in for cut ones. They would hide those from the next window.
-        self._held = frames[frames.start < len(y) - 2 * length].shifted(offset)
-        return frames.shifted(offset)
+            return TappedBursts.none(y.shape[1])
+        held = replace(self._held, frames=self._held.frames.shifted(-offset))
+        pursuit = _Pursuit(self, Window(y, self._pilots, self._periodic), held[held.frames.start > -length])
+        found = pursuit.run()
 
-    def _search(self, y: Array, frames: Bursts) -> tuple[Bursts, Array, float]:
-        """Return the frames, the variances (K, 2) of their offsets, and the noise variance that they leave."""
-        residual = y - frames.signal(self._pilots, len(y))
-        free = np.ones(len(y))  # diag Σ⁻¹, the fraction of each sample's noise that stays in the residual
-        power = self._local_mean(_power(y))
-        unexplained = self._local_mean(_power(residual))
-        is_recorded = _is_recorded(y)
-        least_noise = _LEAST_NOISE * power.mean()
-        noise_var = max(self.priors.noise_var or unexplained[is_recorded].mean() / 2, least_noise)
-        has_offsets = self.priors.spreads.max() > _NOTABLE_OFFSET**2
-        noise_inflation, decay = _INFLATION_WITH_OFFSETS if has_offsets else _INFLATION
+        if not self._periodic:  # near the window's end, wrong frames stand in for cut ones
+            kept = pursuit.fit.hypothesis[pursuit.fit.hypothesis.frames.start < len(y) - 2 * length]
+            self._held = replace(kept, frames=kept.frames.shifted(offset))
+        return found.shifted(offset)
 
+
+class _Pursuit:
+    """The search of one window."""
+
+    def __init__(self, search: Search, window: Window, held: Hypothesis) -> None:
+        self._search = search
+        self._priors = search.priors
+        self._window = window
+        self._columns = window.y.shape[1]
+        self._starts = window.length if window.periodic else max(len(window.y) - window.length + 1, 1)
+        self._scan = Scan(window, search.correlator)
+        self._drops: Counter[tuple[int, int]] = Counter()
+        self._refit(held)
+
+    def run(self) -> TappedBursts:
+        """Return the whole frames that are possible, or those that meet the false-alarm rate if one is set."""
+        if len(self.fit.hypothesis):
+            self._settle()
         for _ in range(_MOST_ROUNDS):
-            level = noise_var + noise_inflation * unexplained
-            if self.priors.spreads.any():
-                misfit = self._power_along(y - residual, residual) / self._local_mean(free) - noise_var / 2
-                level = np.maximum(level, np.minimum(misfit, _MOST_MISFIT * y.shape[1] * power))
-            level = np.where(is_recorded, level, _GAP_NOISE * power.max())
-
-            previous = frames
-            candidates = self._candidates(frames, residual / level[:, None].astype(np.float32), free / level)
-            frames, residual, free = self._choose(y, frames, candidates, level, noise_var)
-            residual = residual * is_recorded[:, None]
-            is_same = np.array_equal(previous.device, frames.device) and np.array_equal(previous.start, frames.start)
-            frames, offset_variances, rise = self._refine(frames, residual, level)
-
-            measured = max(float(_power(residual).sum() / max(free[is_recorded].sum(), 1)), least_noise)
-            if "noise_var" in self.priors.unknown:  # the stream's level holds unless this window's is clearly another
-                usual = self.priors.noise_var
-                noise_var = usual if usual / 1.5 < measured < 1.5 * usual else min(measured, noise_var * 4)
-            if is_same and rise < _CONVERGED_RISE and noise_inflation * unexplained.max() < noise_var / 4:
+            self._search.rounds += 1
+            admitted = self._admitted()
+            if not len(admitted):
                 break
-            noise_inflation *= decay
-        return frames, offset_variances, measured
+            self._refit(self.fit.hypothesis.joined(admitted))
+            self._settle()
+        return self._conclude()
 
-    def _local_mean(self, values: Array) -> Array:
-        """Return the mean of `values` over a frame's length around each sample."""
-        return scipy.ndimage.uniform_filter1d(values, len(self._pilots)).clip(1e-30)
+    def _refit(self, hypothesis: Hypothesis) -> None:
+        self.fit = Fit(self._window, hypothesis, self._priors.ridge(hypothesis.frames))
+        known = self._priors.known_noise_var
+        self._noise = Noise(self._window, self.fit.residual, self.fit.free, known, self._priors.colour)
+        self._search.fit_flops += self.fit.flops
 
-    def _power_along(self, fitted: Array, residual: Array) -> Array:
-        """Return the residual's local power in the spatial direction of the fitted frames, where their misfit lies."""
-        along = abs(np.einsum("tm,tm->t", residual, fitted.conj(), dtype=complex)) ** 2
-        fitted_energy = self._local_mean(_power(fitted)) * fitted.shape[1]
-        return self._local_mean(along) / (fitted_energy + 1e-12 * along.max() ** 0.5)
+    def _admitted(self) -> Hypothesis:
+        """Steps 1 and 2: return the new frames that are possible."""
+        window = self._window
+        present = self.fit.hypothesis
+        # A device does not overlap itself. A partial match stands only for its own place.
+        reach = np.where(present.part == WHOLE, window.length, present.reach + 1)
+        frames = self._scan.candidates(self.fit.residual[:-1], present.frames, reach)
+        places = zip(frames.device.tolist(), frames.start.tolist(), strict=True)
+        frames = frames[np.array([self._drops[place] < _MOST_DROPS for place in places], bool)]
+        frames = self._with_best_lags(frames)
 
-    def _candidates(self, frames: Bursts, whitened: Array, weights: Array) -> Bursts:
-        """Step 1: return the atoms with the greatest ‖q‖²/s. Here s is approximated from `weights`, diag Σ⁻¹."""
-        length, devices = self._pilots.shape
-        antennas = whitened.shape[1]
-        q = bank(self._unit_pilots, whitened)
-        s = np.convolve(weights, np.full(length, 1 / length))
-        match = energies(q) / s[:, None].astype(np.float32)
-        for device, start in zip(frames.device.tolist(), frames.start.tolist(), strict=True):
-            match[max(start + length - 2, 0) : start + length + 1, device] = 0  # a present frame and its neighbours
-        self.rounds += 1
-        self.looks += match.size
-        self.flops += 8.0 * q.size * (length + 0.5)
-
-        # For noise, the match is a Gamma(M) variable, which exceeds this in about one atom of a thousand.
-        strong = np.flatnonzero(match > antennas + 3 * antennas**0.5 + 3)
-        ranked = strong[np.argsort(-match.ravel()[strong])]
-        # The best few usually suffice, and save time. But at a high SNR, the edges of a missing frame match
-        # hundreds of atoms better than the frame matches its own.
-        for shortlist in (ranked[: 4 * _MOST_CANDIDATES], ranked):
-            peaks = shortlist[_stand_out(match, shortlist, length, antennas)][:_MOST_CANDIDATES]
-            if len(peaks) == _MOST_CANDIDATES or len(shortlist) == len(ranked):
-                break
-        place, device = np.divmod(peaks, devices)
-        candidates = Bursts.at(device, place + 1 - length, antennas)
-        if self.priors.spreads[1] < 0.1**2:
-            return candidates
-        return replace(candidates, lag=_interpolated_lag(q, place, device))
-
-    def _choose(
-        self, y: Array, held: Bursts, new: Bursts, level: Array, noise_var: float
-    ) -> tuple[Bursts, Array, Array]:
-        """Step 2: return the frames that the core keeps of the `held` and the `new`, their residual, and diag Σ⁻¹."""
-        length = len(self._pilots)
-        frames = held.joined(new)
-        atoms = np.zeros((len(y) + 1, len(frames)), np.complex64)
-        atoms[frames.places(length, len(y)), np.arange(len(frames))[:, None]] = frames.shapes(self._pilots)
-        atoms = atoms[:-1]
-        is_in_window = abs(atoms).max(axis=0) > 1e-3 * abs(self._pilots[:, frames.device]).max(axis=0)
-        frames = frames[is_in_window]
-        if not len(frames):
-            return frames, y, np.ones(len(y))
-
-        lowest, highest, prior = self.priors.of(frames, noise_var)
-        deviation = np.sqrt(level, dtype=np.float32)[:, None]
-        whitened = Problem(
-            y=(y / deviation)[:, None],
-            pilots=atoms[:, is_in_window] / deviation,
-            noise_var=1.0,
-            activity=np.exp(prior),
-            gain=lowest,
-            traffic=SynchronousTraffic(),
+        rows = window.rows(frames)
+        shapes = window.shapes(frames)
+        correlation = (shapes.conj()[:, None] @ self.fit.residual[rows])[:, 0]
+        energy = np.maximum((abs(shapes) ** 2 * self.fit.free[rows]).sum(axis=1), 1e-20)
+        own_signal = (
+            shapes[:, :, None] * (correlation / np.maximum((abs(shapes) ** 2).sum(axis=1), 1e-20)[:, None])[:, None]
         )
-        core = Core(whitened, whole=True)
-        unit = core.scale**2
-        held_count = np.count_nonzero(is_in_window[: len(held)])
-        rule = kernels.greedy.Candidates(
-            lowest=lowest / unit,
-            highest=highest / unit,
-            prior=prior,
-            device=frames.device,
-            start=frames.start,
-            length=length,
-            held=(_power(frames.channels).clip(lowest, highest) / unit)[:held_count],
-            odds=np.empty(len(frames)),
-        )
-        kernels.greedy.search(core.arrays, core.devices, rule)
-        self.flops += core.flops
+        matches = Matches(rows, shapes, correlation / np.sqrt(energy)[:, None], own_signal, is_subtracted=False)
+        verdict = self._noise.judge(matches)
+        self._priors.observe_colours(verdict.colour)
 
-        channels, residual, free = core.fit_of_the_tile()
-        is_kept = core.arrays.variance[0] > 0
-        return replace(frames, channels=channels, odds=rule.odds)[is_kept], residual * deviation, free
+        is_possible = self._surplus(frames, verdict, energy) > -_POSSIBLE
+        return replace(Hypothesis.of(frames, present.reach), part=verdict.part)[is_possible]
 
-    def _refine(self, frames: Bursts, residual: Array, level: Array) -> tuple[Bursts, Array, float]:
-        """Step 3: return the frames with new offsets, the offsets' variances (K, 2), and the greatest rise in nats.
+    def _with_best_lags(self, frames: Bursts) -> Bursts:
+        """Return the frames with a first timing offset, from the middle of each third of its range.
 
-        An offset θ has the prior N(0, P). With the gradient D and the Fisher information J of the log-likelihood, its
-        step is (PD − θ) / (1 + PJ), and its posterior variance is P / (1 + PJ).
+        A frame that lies midway between two samples matches either of them so badly that it would mask itself.
         """
-        if not self.priors.spreads.any() or not len(frames):
-            return frames, np.zeros((len(frames), 2)), 0.0
-        length = len(self._pilots)
-        places = frames.places(length, len(residual))
-        weights = np.append(1 / level, 0)[places]
-        padded = np.vstack([residual, residual[:1]])  # the last row stands for all samples outside, of weight 0
-        combined = np.einsum("klm,km->kl", padded[places], frames.channels.conj())
+        largest = min(np.sqrt(3 * self._priors.spreads[1]), 0.5)
+        if not largest:
+            return frames
+        lags = largest * np.array([0, -2 / 3, 2 / 3])
+        residual = self.fit.residual[self._window.rows(frames)]
+        explained = []
+        for lag in lags:
+            shapes = self._window.shapes(frames.nudged(np.full(len(frames), lag)))
+            correlation = (shapes.conj()[:, None] @ residual)[:, 0]
+            explained.append(power(correlation) / np.maximum(power(shapes), 1e-30))
+        return frames.nudged(lags[np.argmax(explained, axis=0)])
 
-        thrice = frames.joined(frames, frames).nudged(np.repeat([-_LAG_STEP, 0, _LAG_STEP], len(frames)))
-        earlier, shapes, later = np.split(thrice.shapes(self._pilots), 3)
-        slopes = np.stack([1j * phase_per_turn(length) * shapes, (later - earlier) / (2 * _LAG_STEP)])
-        # What a slope has in common with the shape is a change of the channel, which the core has made already.
-        common = (slopes * shapes.conj() * weights).sum(axis=2) / (abs(shapes) ** 2 * weights).sum(axis=1)
-        slopes -= common[:, :, None] * shapes
-        gradient = 2 * (slopes.conj() * combined * weights).sum(axis=2).real
-        information = 2 * (abs(slopes) ** 2 * weights).sum(axis=2) * (abs(frames.channels) ** 2).sum(axis=1)
-        self.flops += 8.0 * shapes.size * (60 + residual.shape[1])
+    def _settle(self) -> None:
+        """Steps 3 and 4, until they change nothing."""
+        for _ in range(_MOST_FITS):
+            fit = self.fit
+            verdict = self._verdict()
+            is_dropped = self._weakest(self._surplus(fit.hypothesis.frames, verdict, fit.energy))
+            refined, _, rise = fit.refined(self._priors.spreads)
+            has_converged = rise < _CONVERGED_RISE
+            if has_converged:  # before that, echoes would stand in for the offsets
+                refined = replace(fit.hypothesis, taps=fit.significant_taps())
+            is_same = np.array_equal(refined.taps, fit.hypothesis.taps) and np.array_equal(refined.part, verdict.part)
+            if has_converged and is_same and not is_dropped.any():
+                return
+            dropped = fit.hypothesis.frames[is_dropped]
+            self._drops.update(zip(dropped.device.tolist(), dropped.start.tolist(), strict=True))
+            self._refit(replace(refined, part=verdict.part)[~is_dropped])
 
-        offsets = np.stack([frames.turns, frames.lag])
-        prior = self.priors.spreads[:, None]
-        step = ((prior * gradient - offsets) / (1 + prior * information)).clip(-_LONGEST_STEP, _LONGEST_STEP)
-        turns, lag = offsets + step
-        whole_samples = lag.round().astype(int)
-        moved = replace(frames, start=frames.start + whole_samples, turns=turns, lag=lag - whole_samples)
-        variances = prior / (1 + prior * information)
-        return moved, variances.T, float((step**2 * information).max() / 2)
+    def _verdict(self, on_the_grid: bool = False) -> Verdict:
+        """Test the fitted frames. `on_the_grid` discounts what their timing offsets have gained over whole samples."""
+        fit = self.fit
+        matched = fit.matched
+        if on_the_grid:
+            frames = fit.hypothesis.frames
+            unshifted = self._window.shapes(replace(frames, lag=np.zeros(len(frames))))
+            norms = np.linalg.norm(unshifted, axis=1) * np.linalg.norm(fit.whole_shapes, axis=1)
+            matched = matched * (abs((unshifted.conj() * fit.whole_shapes).sum(axis=1)) / (norms + 1e-30))[:, None]
+        return self._noise.judge(Matches(fit.rows, fit.whole_shapes, matched, fit.own_signal, is_subtracted=True))
 
+    def _surplus(self, frames: Bursts, verdict: Verdict, energy: Array) -> Array:
+        """Return the nats by which each frame exceeds what it needs to be reported.
 
-def _interpolated_lag(q: Array, place: Array, device: Array) -> Array:
-    """Return the timing offsets of peaks in q. A frame between two samples shows in both as lag : (1 − lag)."""
-    own = q[place, :, device]
+        A frame's SNR rises as its neighbours are found. So here, all levels count as equally likely.
+        """
+        priors = self._priors
+        likelihoods = priors.log_likelihoods(frames, verdict, energy, self._columns)
+        average = np.logaddexp.reduce(likelihoods, axis=1, keepdims=True) - np.log(likelihoods.shape[1])
+        counts = np.full(likelihoods.shape[1], len(self.fit.hypothesis) / likelihoods.shape[1])
+        surplus = priors.log_odds(frames, np.broadcast_to(average, likelihoods.shape), counts, self._starts)
+        if self._search.false_alarm_rate is None:
+            return surplus
+        rate = priors.false_alarm_rate(verdict.statistic, self._columns)
+        return np.maximum(surplus, np.log(self._search.false_alarm_rate / np.maximum(rate, 1e-300)))
 
-    def relative(step: int) -> Array:
-        neighbour = q[(place + step).clip(0, len(q) - 1), :, device]
-        return (neighbour * own.conj()).real.sum(axis=1) / (abs(own) ** 2).sum(axis=1)
+    def _weakest(self, surplus: Array) -> Array:
+        """Return which frames to drop: those that are no longer possible, unless a worse one overlaps them."""
+        starts = self.fit.hypothesis.frames.start
+        overlaps = self._window.distance(starts[:, None], starts) <= self._window.length // 2
+        worst_nearby = np.where(overlaps, surplus, np.inf).min(axis=1, initial=np.inf)
+        return (surplus <= -_POSSIBLE) & (surplus == worst_nearby)
 
-    early = relative(-1)
-    late = relative(1)
-    ratio = np.maximum(np.maximum(early, late), 0)
-    return np.sign(late - early) * ratio / (1 + ratio)
+    def _conclude(self) -> TappedBursts:
+        """Return the frames with their channels and log-odds, and let the priors learn from them."""
+        fit = self.fit
+        priors = self._priors
+        frames = fit.hypothesis.frames
+        verdict = self._verdict(on_the_grid=True)
+        likelihoods = priors.log_likelihoods(frames, verdict, fit.energy, self._columns)
+        is_complete = (frames.start >= 0) & (frames.start < self._starts) | self._window.periodic
+        is_whole = verdict.margin > 0
 
+        counts = np.zeros(likelihoods.shape[1])
+        for _ in range(_EM_STEPS):  # the rates of the levels and the odds depend on each other
+            odds = np.minimum(priors.log_odds(frames, likelihoods, counts, self._starts), verdict.margin)
+            counts = priors.counts_of(likelihoods[is_complete], odds[is_complete], counts)
 
-def _stand_out(match: Array, atoms: Array, length: int, antennas: int) -> Array:
-    """Return which `atoms` match at their own start alone. A tone, or a strong frame's tail, matches nearby too."""
-    place, device = np.divmod(atoms, match.shape[1])
-    probes = (place[:, None] + (length * _PROBES).astype(int)).clip(0, len(match) - 1)
-    median = np.sort(match[probes, device[:, None]])[:, len(_PROBES) // 2]
-    return match[place, device] - antennas > 3 * (median - antennas)
-
-
-def _is_recorded(y: Array) -> Array:
-    """Return which samples lie in no long run of zeros. Such a run is padding or a dropout, and no sign of silence."""
-    is_zero = np.count_nonzero(y, axis=1) == 0
-    if not is_zero.any():
-        return ~is_zero
-    return ~scipy.ndimage.binary_opening(is_zero, np.ones(_LEAST_GAP))
-
-
-def _power(values: Array) -> Array:
-    """Return the mean of |values|² over the antennas."""
-    return (values.real**2 + values.imag**2).mean(axis=1, dtype=float)
+        found = replace(frames, channels=fit.channels[:, fit.hypothesis.reach].astype(np.complex64), odds=odds)
+        is_reported = is_whole
+        if self._search.false_alarm_rate is not None:
+            rate = priors.false_alarm_rate(verdict.statistic, self._columns)
+            is_reported = is_whole & (rate < self._search.false_alarm_rate)
+        is_sure = is_complete & (odds > 0)
+        _, doubts, _ = fit.refined(priors.spreads)
+        priors.learn(found[is_sure], doubts[is_sure], self._noise.usual_level, self._starts, counts)
+        return TappedBursts(**vars(found), taps=fit.channels.astype(np.complex64))[is_reported]
 
 
 @algorithm(
     "frame_search",
     label="Frame search",
     style=("#882255", "h", 0),
-    cost="about 8LNM per sample and round, twice over, and 8(6L)² per frame that is weighed or moved",
+    cost="about (10 + 5 log₂ 4L) NM per sample, frequency and round, and 16K² per sample for a window with K frames",
     learns=("noise_var", "activity", "gain"),
     takes=("waveform",),
     entry_bytes=24,
+    revision=2,
 )
 def frame_search(problem: Problem) -> Estimate:
-    """Report the set of frames that no single addition or removal improves."""
+    """Report the frames that are more likely present than not."""
     search = Search(problem)
-    found = list(each_frame_once([problem.y], search, len(problem.pilots)))
+    found = list(each_frame_once([problem.y], search, len(problem.pilots), window_frames(len(problem.pilots))))
     return as_estimate(
         problem,
-        found,
+        [frames[frames.odds > 0] for frames in found],
         learned=search.priors.learned(problem.unknown),
         iterations=search.rounds,
         node_updates=search.looks,

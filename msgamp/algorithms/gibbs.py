@@ -33,7 +33,7 @@ from msgamp.problem import Problem
 #: Above this disagreement, which is an R̂ of 1.05, the chains have not converged.
 MOST_DISAGREEMENT = 0.1
 
-# The least sum of probabilities, so that a score is finite.
+# The least sum of probabilities, so that a score is finite. Scores therefore end at ±690.
 _TINY = 1e-300
 # W is at least this, so that chains which are all certain do not disagree by their rounding errors.
 _LEAST_VARIANCE = 1e-9

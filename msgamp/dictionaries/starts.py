@@ -25,12 +25,18 @@ class FrameStarts(Dictionary):
     Attributes:
         frequency_offset: The largest carrier frequency offset, in cycles per frame; None if it is not known.
         fractional_delay: The largest timing offset, in samples; None if it is not known.
+        delay_spread: The most samples between a frame's strongest path and any other; None if it is not known.
     """
 
     traits: ClassVar[frozenset[str]] = frozenset({"waveform"})
 
     frequency_offset: float | None = 0.0
     fractional_delay: float | None = 0.0
+    delay_spread: int | None = 0
+
+    def reach_of_echoes(self, pilot_length: int) -> int:
+        """Return the delay spread. If it is not known, it is an eighth of the pilot, but at most 8 samples."""
+        return min(pilot_length // 8, 8) if self.delay_spread is None else self.delay_spread
 
     def rows(self, pilot_length: int, devices: int) -> int:
         return 1
@@ -41,7 +47,14 @@ class FrameStarts(Dictionary):
         if not np.array_equal(np.unique(frames.device), senders):
             raise ValueError("the support of a waveform follows from its frames, and cannot be replaced")
         frames = replace(frames, channels=channels[senders.searchsorted(frames.device), frames.start.clip(0)])
-        return Transmission(frames.signal(pilots, channels.shape[1])[None], {**truth, "frames": frames})
+        duration = channels.shape[1]
+        signal = _on_one_path(frames, pilots, truth.get("payload"), duration)
+        if "echoes" in truth:
+            strength = np.linalg.norm(frames.channels, axis=1, keepdims=True)
+            for delay, echo in enumerate(truth["echoes"].swapaxes(0, 1), start=1):
+                echoed = replace(frames.shifted(delay), channels=strength * echo)
+                signal += _on_one_path(echoed, pilots, truth.get("payload"), duration)
+        return Transmission(signal[None], {**truth, "frames": frames})
 
     def solve(self, estimator: Estimator, problem: Problem, combine: np.ufunc = np.logaddexp) -> Estimate:
         """Run the estimator on one window of samples after another, each as a slot with all its atoms."""
@@ -97,6 +110,25 @@ class FrameStarts(Dictionary):
 
     def as_recorded(self, y: Array) -> Array:
         return y[0]
+
+
+def _on_one_path(frames: Bursts, pilots: Array, payload: Array | None, duration: int) -> Array:
+    """Return the sum of the frames' pilots, each followed by its `payload` (K, ·) with the same power and offsets."""
+    signal = frames.signal(pilots, duration)
+    if payload is None:
+        return signal
+    length = len(pilots)
+    payload_length = payload.shape[1]
+    amplitude = np.sqrt(np.mean(abs(pilots) ** 2, axis=0))[frames.device]
+    # The offset turns the phase further, from the middle of the pilot to that of the payload.
+    rotation = np.exp(1j * np.pi * frames.turns * (length + payload_length) / length)
+    payloads = replace(
+        frames.shifted(length),
+        device=np.arange(len(frames)),
+        turns=frames.turns * payload_length / length,
+        channels=(frames.channels * (amplitude * rotation)[:, None]).astype(np.complex64),
+    )
+    return signal + payloads.signal(payload.T, duration)
 
 
 def _atoms_at_all_starts(pilots: Array, samples: int) -> Array:

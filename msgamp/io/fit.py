@@ -15,7 +15,6 @@ import numpy as np
 import scipy
 
 from msgamp._types import Array
-from msgamp.streams.correlation import bank, energies
 
 # The power is averaged in blocks of time. These limit the number of blocks, and the values in each.
 _MAX_BLOCKS = 2000
@@ -23,10 +22,8 @@ _MIN_BLOCK_VALUES = 64
 # This quantile of the blocks' powers estimates the noise, if the recording is longer than that many blocks.
 _NOISE_QUANTILE = 0.05
 _NOISE_BLOCKS = 4
-# The length, in frames, of the excerpt on which the pilots are compared with random ones.
-_EXCERPT_FRAMES = 64
-# The right pilots correlate with the excerpt at least this many times as strongly as random ones.
-_MIN_CORRELATION_RATIO = 1.15
+# The length, in frames, of the excerpt that is kept for trial runs.
+_EXCERPT_FRAMES = 32
 # Unexplained power is reported only if the total power is above this multiple of the noise variance.
 _MIN_POWER_OVER_NOISE = 1.3
 # A device that transmits for more than this fraction of the time suggests that the time axis is really the antennas.
@@ -49,12 +46,12 @@ class Fit:
         rows, duration, antennas = shape
         self._shape = shape
         self._frame_length = frame_length
-        self._pilots = pilots
         self._pilot_energies = (abs(pilots) ** 2.0).sum(axis=0)
 
         self._block_length = max(math.ceil(duration / _MAX_BLOCKS), math.ceil(_MIN_BLOCK_VALUES / (rows * antennas)))
         self._block_energies = np.zeros(math.ceil(duration / self._block_length))
-        self._excerpt = np.zeros(0)  # the strongest part of the signal so far
+        self._excerpt = np.zeros((0, antennas))  # the strongest part of the signal so far
+        self._excerpt_peak = 0
         self._excerpt_energy = 0.0
 
         self._explained_power = 0.0
@@ -62,9 +59,8 @@ class Fit:
         self._overlapping_starts: deque[int] = deque()
         self._max_overlap = 0
 
-    def observe(self, pieces: Iterable[Array]) -> Iterator[Array]:
-        """Yield the pieces (L, ·, M) of the signal unchanged, and record their power."""
-        start = 0
+    def observe(self, pieces: Iterable[Array], start: int = 0) -> Iterator[Array]:
+        """Yield the pieces (L, ·, M) of the signal unchanged, and record their power. They begin at `start`."""
         for piece in pieces:
             stop = start + piece.shape[1]
             power = (abs(piece.astype(complex)) ** 2).mean(axis=(0, 2))
@@ -81,7 +77,13 @@ class Fit:
         energy = power[around_peak].sum()
         if energy > self._excerpt_energy:
             self._excerpt_energy = energy
-            self._excerpt = piece[0, around_peak] / power.max() ** 0.5
+            self._excerpt = piece[0, around_peak].copy()
+            self._excerpt_peak = int(power.argmax()) - first
+
+    def excerpt(self, samples: int) -> Array:
+        """Return at most so many `samples` of a waveform, around a strong peak, (time, M)."""
+        first = max(min(self._excerpt_peak - samples // 2, len(self._excerpt) - samples), 0)
+        return self._excerpt[first : first + samples]
 
     @property
     def levels(self) -> Array:
@@ -101,22 +103,27 @@ class Fit:
             self._overlapping_starts.popleft()
         self._max_overlap = max(self._max_overlap, len(self._overlapping_starts))
 
+    def _unexplained(self, noise_var: float | None) -> float:
+        """Return the fraction of the power above the noise that the frames do not explain, or 0 if there is little."""
+        power = self._block_energies.sum() / self._shape[1]
+        if noise_var is None:
+            noise_var = self._estimate_noise_var()
+        return 1 - self._explained_power / (power - noise_var) if power > _MIN_POWER_OVER_NOISE * noise_var else 0
+
+    def is_mostly_unexplained(self, noise_var: float | None) -> bool:
+        """Return whether the frames explain less than half of the signal. `noise_var` is None if it is not known."""
+        return self._unexplained(noise_var) > 0.5
+
     def warnings(self, noise_var: float | None, model: str, pilot_length: int) -> Iterator[str]:
         """Yield a message for each sign that the results are wrong. `noise_var` is None if it is not known."""
         rows, duration, antennas = self._shape
-        power = self._block_energies.sum() / duration
-        if noise_var is None:
-            noise_var = self._estimate_noise_var()
-        signal_power = power - noise_var
         overlap_limit = max(pilot_length, antennas) if model == "slot" else pilot_length / 2
 
-        if not self._frames_per_device and power > 0:
-            yield f"nothing was found. Unless the recording holds only noise, the likely causes are {_CAUSES}."
-        elif self._explained_power < signal_power / 2 and power > _MIN_POWER_OVER_NOISE * noise_var:
-            fraction = 1 - self._explained_power / signal_power
-            yield f"what was found leaves {fraction:.0%} of the signal unexplained. The likely causes are {_CAUSES}."
-        elif model == "waveform" and self._explained_power > power / 4 and self._matches_by_chance():
-            yield f"random pilots would match the signal about as well as these. The likely causes are {_CAUSES}."
+        if not self._frames_per_device and self._block_energies.any():
+            yield f"nothing was found. Unless the recording holds only noise, check for {_CAUSES}."
+        elif self.is_mostly_unexplained(noise_var):
+            fraction = self._unexplained(noise_var)
+            yield f"what was found leaves {fraction:.0%} of the signal unexplained. Check for {_CAUSES}."
         elif self._max_overlap > overlap_limit:
             yield (
                 f"up to {self._max_overlap} frames overlap, which is too many to trust with L={pilot_length}. "
@@ -139,18 +146,3 @@ class Fit:
         block_values = self._block_length * rows * antennas
         unit_noise_quantile = scipy.special.gammaincinv(block_values, _NOISE_QUANTILE) / block_values
         return np.quantile(self.levels, _NOISE_QUANTILE) / unit_noise_quantile
-
-    def _matches_by_chance(self) -> bool:
-        """Return whether a waveform's excerpt matches the pilots hardly better than pilots with random phases."""
-        phases = np.random.default_rng(0).random(self._pilots.shape)
-        random_pilots = self._pilots * np.exp(2j * np.pi * phases)
-        return self._mean_peak(self._pilots) < _MIN_CORRELATION_RATIO * self._mean_peak(random_pilots)
-
-    def _mean_peak(self, pilots: Array) -> float:
-        """Return the matched filters' largest output energy, averaged over overlapping segments of the excerpt."""
-        unit_pilots = (pilots / self._pilot_energies**0.5).astype(np.complex64)
-        peaks = []
-        for first in range(0, len(self._excerpt), self._frame_length):
-            segment = self._excerpt[first : first + 2 * self._frame_length].astype(np.complex64)
-            peaks.append(energies(bank(unit_pilots, segment)).max())
-        return float(np.mean(peaks))

@@ -7,7 +7,7 @@ order. The signal stays in its file, and is read in pieces. `read_recording` ret
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,13 +17,15 @@ import numpy as np
 
 from msgamp._types import Array
 from msgamp.arrays import finite_array, per_device, per_link
-from msgamp.io import samples
-from msgamp.io.files import Readers, open_arrays, opener_of
+from msgamp.io.files import Readers, open_arrays
 from msgamp.io.layouts import orient
 from msgamp.io.pilots import checked_pilots, read_matrix, split_variable
-from msgamp.io.stored import RefusedError, Stored, explaining_read_errors
+from msgamp.io.radio import Radio
+from msgamp.io.sources import open_source
+from msgamp.io.stored import Stored
 from msgamp.io.variables import find, flag_of, is_real, joined_parts, missing_variable_error
 from msgamp.problem import Problem
+from msgamp.streams.window import is_recorded
 
 #: The variables that a recording must have.
 REQUIRED_VARIABLES = ("Y", "Phi")
@@ -41,6 +43,8 @@ _MIN_OFFSET_OVER_CHANCE = 50
 _LOCAL_POWER_VALUES = 16
 # With fewer values per antenna, as in a single slot, all antennas get the same offset. The value is empirical.
 _MIN_VALUES_PER_OFFSET = 256
+# The variance that rounding to integers adds to a real number.
+_ROUNDING_NOISE = 1 / 12
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,7 @@ class OpenRecording:
         offset: The DC offset of each antenna, (M,), which `pieces` subtracts.
         metadata: The metadata of a SigMF recording, or None for other formats.
         notes: Messages for the user about how the file was interpreted.
+        radio: What the file says about the radio.
     """
 
     y: Stored
@@ -80,26 +85,34 @@ class OpenRecording:
     offset: Array
     metadata: dict[str, Any] | None = None
     notes: list[str] = field(default_factory=list)
+    radio: Radio = field(default_factory=Radio)
 
-    def pieces(self) -> Iterator[Array]:
-        """Yield the signal without its DC offset, in consecutive pieces (L, ·, M)."""
-        for piece in _read_pieces(self.y):
-            yield piece - self.offset if self.offset.any() else piece
+    def pieces(self, first: int = 0, stop: int | None = None) -> Iterator[Array]:
+        """Yield the signal from the time `first` to before `stop` in pieces (L, ·, M), without its DC offset."""
+        for piece in _read_pieces(self.y, first, stop):
+            yield piece - self.offset * _has_signal(piece)[:, None] if self.offset.any() else piece
 
 
-def _read_pieces(y: Stored) -> Iterator[Array]:
+def _has_signal(piece: Array) -> Array:
+    """Return which times of a piece (L, time, M) are not zeros that fill a dropout. These carry no DC offset."""
+    beyond = 8  # a run of zeros may continue in the next piece
+    return is_recorded(np.pad(piece.any(axis=0), ((beyond, beyond), (0, 0))))[beyond:-beyond]
+
+
+def _read_pieces(y: Stored, start: int = 0, stop: int | None = None) -> Iterator[Array]:
     """Yield `y` in consecutive pieces (L, ·, M), and check that their values are finite."""
     rows, duration, antennas = y.shape
+    stop = duration if stop is None else stop
     step = max(_PIECE_VALUES // (rows * antennas), 1)
-    for first in range(0, duration, step):
-        piece = y.read((slice(None), slice(first, first + step), slice(None)))
+    for first in range(start, stop, step):
+        piece = y.read((slice(None), slice(first, min(first + step, stop)), slice(None)))
         description = y.name if first == 0 else f"{y.name}, from time {first} on,"
         yield finite_array(description, piece)
 
 
 @contextmanager
 def open_recording(
-    path: Path | str,
+    path: Path | str | Sequence[Path | str],
     *,
     model: str = "standard",
     names: Mapping[str, str] | None = None,
@@ -110,10 +123,10 @@ def open_recording(
     datatype: str | None = None,
     channels: int = 1,
 ) -> Iterator[OpenRecording]:
-    """Open a .mat, .npz, .npy, SigMF or raw file. The arguments correspond to the flags of `python -m msgamp`.
+    """Open a .mat, .npz, .npy, SigMF, WAV or raw file. The arguments correspond to the flags of `python -m msgamp`.
 
     Args:
-        path: The file.
+        path: The file, or one stream of samples for each antenna.
         model: "standard", "slot" or "waveform".
         names: The file's own names for any of `VARIABLES`. For the optional ones, also a number or "learn".
         pilots_file: FILE or FILE:VARIABLE, if the pilots are in another file. It may hold σ², ρ and β too.
@@ -126,7 +139,10 @@ def open_recording(
     names = names or {}
     notes: list[str] = []
     with ExitStack() as stack:
-        readers, metadata = _open_variables(Path(path), datatype, channels, stack, notes)
+        paths = [Path(each) for each in path] if isinstance(path, list | tuple) else [Path(path)]  # type: ignore[arg-type]
+        readers, metadata, radio = open_source(paths, datatype, channels, stack, notes)
+        if len(radio.segments) > 1:
+            notes.append(f"Gaps or retunes split the recording into {len(radio.segments)} segments.")
         y = _find_signal(names.get("Y"), readers)
         if pilots_file:
             pilots = read_matrix(pilots_file, names.get("Phi"))
@@ -140,47 +156,34 @@ def open_recording(
         has_complex_pilots = bool(pilots.imag.any())
         expected_axes = 2 if model == "waveform" else 3
         y = joined_parts(y, expected_axes, must_be_complex=has_complex_pilots)
-        if has_complex_pilots and is_real(y):
+        if has_complex_pilots and is_real(y) and not datatype:
             notes.append(
                 f"{y.name} is real, but the pilots are complex: if I and Q alternate in it, put them on an axis."
             )
         y, pilots = orient(y, pilots, model, y_axes, phi_axes, max_delay)
         pilots = checked_pilots(pilots)
-        pilot_length, devices = pilots.shape
-        if model == "waveform" and y.shape[1] < pilot_length:
-            raise ValueError(f"the recording has {y.shape[1]} samples, fewer than a frame's {pilot_length}")
+        devices = pilots.shape[1]
 
         offset, power = _offset_and_power(y, notes)
         known = {role: _read_parameter(role, names.get(role), readers, devices, power) for role in OPTIONAL_VARIABLES}
-        yield OpenRecording(y, pilots, known["noise_var"], known["rho"], known["beta"], offset, metadata, notes)
+        if radio.full_scale and known["noise_var"] is not None and known["noise_var"] < _ROUNDING_NOISE:
+            known = _in_integer_units(known, radio.full_scale, power, notes)
+        yield OpenRecording(y, pilots, known["noise_var"], known["rho"], known["beta"], offset, metadata, notes, radio)
 
 
-def _open_variables(
-    path: Path, datatype: str | None, channels: int, stack: ExitStack, notes: list[str]
-) -> tuple[Readers, dict[str, Any] | None]:
-    """Open a file of any format, and return its variables and its SigMF metadata, if any. `stack` closes the file."""
-    if not datatype:
-        if samples.is_sigmf(path):
-            with explaining_read_errors(path):
-                y, metadata = stack.enter_context(samples.open_sigmf(path))
-            return {"Y": y}, metadata
-        if opener_of(path):
-            return stack.enter_context(open_arrays(path)), None
-        datatype = _raw_datatype(path, notes)
-    file = stack.enter_context(path.open("rb"))
-    y = samples.stream_of(str(path), file, 0, path.stat().st_size, datatype, channels)
-    return {"Y": y}, None
-
-
-def _raw_datatype(path: Path, notes: list[str]) -> str:
-    """Return the datatype of a file of raw samples. If it is only a guess, add a note that says so."""
-    found = samples.raw_format(path)
-    if found is None:
-        raise RefusedError(f"{path} is neither a .mat nor a .npz, .npy or SigMF file; for raw samples, give --format")
-    datatype, is_guess = found
-    if is_guess:
-        notes.append(f"{path} looks like raw samples of the format {datatype}; if not, give --format.")
-    return datatype
+def _in_integer_units(known: dict[str, Any], full_scale: float, power: float, notes: list[str]) -> dict[str, Any]:
+    """Return the parameters with σ² and β converted from samples scaled to ±1 to the integers themselves."""
+    scaled = {role: known[role] * full_scale**2 for role in ("noise_var", "beta") if known[role] is not None}
+    if scaled["noise_var"] > 2 * power:
+        raise ValueError(
+            f"noise_var is {known['noise_var']:g}, which is less than integers' rounding noise, and too much for "
+            f"samples scaled to ±1. The integers' power is {power:.3g}. To do without it, give --noise-var learn"
+        )
+    notes.append(
+        f"noise_var is less than integers' rounding noise, so it is taken to refer to samples scaled to ±1. "
+        f"The channels refer to the integers, which are {full_scale:,.0f} times as large."
+    )
+    return known | scaled
 
 
 def _find_signal(name: str | None, readers: Readers) -> Stored:
@@ -215,7 +218,7 @@ def _offset_and_power(y: Stored, notes: list[str]) -> tuple[Array, float]:
     if piece is None:
         raise ValueError("Y is all zero")
     antennas = y.shape[2]
-    values = piece.transpose(1, 0, 2).reshape(-1, antennas).astype(complex)
+    values = piece[:, _has_signal(piece)].transpose(1, 0, 2).reshape(-1, antennas).astype(complex)
     squared_deviations = abs(values - values.mean(axis=0)) ** 2
     variance = squared_deviations.mean()
 

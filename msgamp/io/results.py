@@ -24,6 +24,7 @@ from msgamp.io.writing import InParts, write_mat, write_npz
 OUTPUT_FORMAT = 1
 #: The name of the file with the SigMF annotations.
 ANNOTATIONS = "frames.sigmf-meta"
+_FILE_LAYOUT = ("core:dataset", "core:header_bytes", "core:trailing_bytes")
 # The rows are read back from the disk in parts of about this size.
 _PART_BYTES = 1 << 20
 # The figure shows about this many rows at most, and marks its points of power if there are fewer than that many.
@@ -40,26 +41,34 @@ class Table:
         name: The table's name, "frames" or "devices".
         columns: The name and NumPy type of each column of the CSV file.
         channels: The shape of one row's channels.
+        more_arrays: The names and shapes of a row's further complex arrays.
     """
 
     def __init__(
-        self, folder: Path, draft: Path, name: str, columns: Mapping[str, Any], channels: tuple[int, ...]
+        self,
+        folder: Path,
+        draft: Path,
+        name: str,
+        columns: Mapping[str, Any],
+        channels: tuple[int, ...],
+        more_arrays: Mapping[str, tuple[int, ...]] | None = None,
     ) -> None:
         self.name = name
         self.draft = draft
         self.count = 0
-        self._columns = list(columns)
-        self._dtype = np.dtype([*columns.items(), ("channels", np.complex64, channels)])
+        self.columns = list(columns)
+        self._arrays = {"channels": channels, **(more_arrays or {})}
+        self._dtype = np.dtype([*columns.items(), *((key, np.complex64, shape) for key, shape in self._arrays.items())])
         self._csv_file = (folder / f"{name}.partial.csv").open("w", buffering=1, newline="")
         self._csv_file.write(",".join(columns) + "\n")
         self._binary_file = tempfile.TemporaryFile(dir=draft)  # noqa: SIM115
 
     def add(self, row: Mapping[str, Any]) -> None:
-        """Append a row, which has a value for each column and for "channels"."""
-        values = [row[name] for name in self._columns]
+        """Append a row, which has a value for each column and for each array."""
+        values = [row[name] for name in self.columns]
         texts = [f"{value:.6f}" if isinstance(value, float) else str(value) for value in values]
         self._csv_file.write(",".join(texts) + "\n")
-        record = np.array((*values, row["channels"]), self._dtype)
+        record = np.array((*values, *(row[name] for name in self._arrays)), self._dtype)
         self._binary_file.write(record.tobytes())
         self.count += 1
 
@@ -74,7 +83,7 @@ class Table:
         """Put NAME.csv, channels.npz and channels.mat into the draft folder."""
         self._csv_file.close()
         shutil.move(self._csv_file.name, self.draft / f"{self.name}.csv")
-        names = [name for name in (*self._columns, "channels") if name != "probability"]
+        names = [name for name in (*self.columns, *self._arrays) if name != "probability"]
         arrays = {name: self._column(name) for name in names}
         write_npz(self.draft / "channels.npz", arrays, {"format": OUTPUT_FORMAT})
         write_mat(self.draft / "channels.mat", arrays, {"format": OUTPUT_FORMAT})
@@ -93,11 +102,17 @@ class Table:
 
 
 @contextmanager
-def writing(folder: Path, name: str, columns: Mapping[str, Any], channels: tuple[int, ...]) -> Iterator[Table]:
+def writing(
+    folder: Path,
+    name: str,
+    columns: Mapping[str, Any],
+    channels: tuple[int, ...],
+    more_arrays: Mapping[str, tuple[int, ...]] | None = None,
+) -> Iterator[Table]:
     """Give a new `Table`. If the block ends without an error, move all files in its draft folder into `folder`."""
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as draft:
-        table = Table(folder, Path(draft), name, columns, channels)
+        table = Table(folder, Path(draft), name, columns, channels, more_arrays)
         try:
             yield table
             table.finish()
@@ -109,7 +124,8 @@ def writing(folder: Path, name: str, columns: Mapping[str, Any], channels: tuple
 
 def write_annotations(frames: Table, metadata: dict[str, Any], length: int) -> None:
     """Write a copy of the recording's SigMF `metadata`, with an added annotation of `length` samples for each frame."""
-    global_info = {key: value for key, value in metadata["global"].items() if key != "core:dataset"}
+    global_info = _without_file_layout(metadata["global"])
+    captures = [_without_file_layout(capture) for capture in metadata.get("captures") or []]
     global_info.setdefault("core:version", "1.2.0")
     global_info["core:metadata_only"] = True
     first_sample = int(global_info.get("core:offset", 0))
@@ -117,7 +133,7 @@ def write_annotations(frames: Table, metadata: dict[str, Any], length: int) -> N
     added = _frame_annotations(frames, first_sample, length)
 
     # There may be too many annotations for the memory, so the JSON object is left open and they are appended singly.
-    other_sections = json.dumps({"global": global_info, "captures": metadata.get("captures") or []}, indent=1)
+    other_sections = json.dumps({"global": global_info, "captures": captures}, indent=1)
     with (frames.draft / ANNOTATIONS).open("w") as file:
         file.write(other_sections.removesuffix("\n}") + ',\n "annotations": [')
         separator = ""
@@ -125,6 +141,11 @@ def write_annotations(frames: Table, metadata: dict[str, Any], length: int) -> N
             file.write(f"{separator}\n  {json.dumps(annotation)}")
             separator = ","
         file.write("\n ]\n}\n")
+
+
+def _without_file_layout(section: dict[str, Any]) -> dict[str, Any]:
+    """Return a section of SigMF metadata without the keys that describe a file of samples."""
+    return {key: value for key, value in section.items() if key not in _FILE_LAYOUT}
 
 
 def _sample_start(annotation: dict[str, Any]) -> int:
@@ -135,7 +156,7 @@ def _frame_annotations(frames: Table, first_sample: int, length: int) -> Iterato
     """Yield a SigMF annotation for each frame. `first_sample` is the index of the recording's first sample."""
     for part in frames.parts():
         for row in part:
-            details = [name for name in row.dtype.names if name not in ("device", "start", "channels")]
+            details = [name for name in frames.columns if name not in ("device", "start")]
             yield {
                 "core:sample_start": first_sample + int(row["start"]),
                 "core:sample_count": length,

@@ -64,6 +64,13 @@ def _sample_type(datatype: str) -> np.dtype[Any]:
     return np.dtype([("real", part_type), ("imag", part_type)])
 
 
+def full_scale(datatype: str) -> float | None:
+    """Return the value of an integer datatype that the `sigmf` package scales to 1, or None for floats."""
+    dtype = _sample_type(datatype)
+    part = dtype["real"] if dtype.names else dtype
+    return None if part.kind == "f" else 2.0 ** (8 * part.itemsize - 1)
+
+
 def stream_of(name: str, file: IO[bytes], first: int, size: int, datatype: str, channels: int) -> Stored:
     """Describe the `size` bytes from byte `first` on as an array (time, channels). `name` is for messages.
 
@@ -123,8 +130,11 @@ def is_sigmf(path: Path) -> bool:
 
 
 @contextmanager
-def open_sigmf(path: Path) -> Iterator[tuple[Stored, dict[str, Any]]]:
-    """Open a SigMF recording, and give its samples and its metadata. `path` is any that `is_sigmf` accepts."""
+def open_sigmf(path: Path, datatype: str | None = None, channels: int = 1) -> Iterator[tuple[Stored, dict[str, Any]]]:
+    """Open a SigMF recording, and give its samples and its metadata. `path` is any that `is_sigmf` accepts.
+
+    A `datatype`, and more `channels` than one, replace what the metadata say.
+    """
     with ExitStack() as stack:
         if path.suffix.lower() in (_META_SUFFIX, _DATA_SUFFIX):
             contents = _open_pair(str(path).removesuffix(path.suffix), stack)
@@ -132,6 +142,10 @@ def open_sigmf(path: Path) -> Iterator[tuple[Stored, dict[str, Any]]]:
             contents = _open_pair(str(path), stack)
         else:
             contents = _open_archive(path, stack)
+        if datatype:
+            contents.metadata["global"]["core:datatype"] = FORMATS.get(datatype.lower(), datatype.lower())
+        if datatype and channels > 1:
+            contents.metadata["global"]["core:num_channels"] = channels
         yield _describe_samples(path, contents), contents.metadata
 
 

@@ -32,10 +32,10 @@ def packet_errors(truth: Draw, estimate: Estimate) -> dict[str, Any]:
 
     A bit is decided as 1 if its log-likelihood ratio is negative, and a symbol is wrong if any of its bits is. A device
     whose ratios are all 0 was not read, and all its bits count as wrong. False alarms add no errors. The goodput counts
-    the bits of the correct packets, over the L + D symbols of the slot.
+    the bits of the correct packets, over the L + D symbols of the slot. A trial without data gives no columns.
     """
     if "modulation" not in truth.side_info:
-        raise ValueError("the metrics of the data need data_symbols")
+        return {}
     bits = truth.truth["bits"]
     packets, length = bits.shape
     if "bit_llr" not in estimate.extras:

@@ -1,17 +1,21 @@
 """Asynchronous access as a radio sees it: one sample per interval, and one channel per frame.
 
 y[t, m] = Σ_frames Φ[t − start, device] · h[frame, m] + w[t, m]
+
+Keys add what real signals have: frequency and timing offsets, echoes, a payload after each pilot, and coloured noise.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
+import scipy
 
+from msgamp._types import Array
 from msgamp.dictionaries import FrameStarts
-from msgamp.keys import key, number
+from msgamp.keys import key, number, whole
 from msgamp.models.draw import Draw
 from msgamp.models.randomness import complex_normal
 from msgamp.models.scenario import Scenario
@@ -33,12 +37,27 @@ class Waveform(Scenario, name="waveform"):
 
     frequency_offset: float = key(
         0.0,
-        number(0, 4),
+        number(0, 64),
         "each frame's phase turns by up to this many turns",
         label="Frequency offset (turns per frame)",
     )
     fractional_delay: float = key(
         0.0, number(0, 0.5), "each frame is up to this many samples early or late", label="Timing offset (samples)"
+    )
+    echoes: int = key(
+        0,
+        whole(0, 32),
+        "paths after the first, each one sample later and 3 dB weaker than the one before",
+        label="Echoes",
+    )
+    payload_length: int = key(
+        0,
+        whole(0, 100_000),
+        "random QPSK samples after each pilot, with its power and channel",
+        label="Payload length (samples)",
+    )
+    noise_correlation: float = key(
+        0.0, number(0, 1, "[)"), "the correlation between successive samples of the noise", label="Noise correlation"
     )
 
     def __post_init__(self) -> None:
@@ -49,7 +68,7 @@ class Waveform(Scenario, name="waveform"):
 
     @property
     def dictionary(self) -> FrameStarts:
-        return FrameStarts(self.frequency_offset, self.fractional_delay)
+        return FrameStarts(self.frequency_offset, self.fractional_delay, self.echoes)
 
     @property
     def traits(self) -> set[str]:
@@ -79,4 +98,25 @@ class Waveform(Scenario, name="waveform"):
         )
         channels = np.zeros(draw.sender_channels.shape, np.complex64)
         frames.paint(channels, draw.senders.searchsorted(device), frames.channels, self.pilot_length)
-        return replace(draw, truth={"frames": frames}).sending(channels)
+        truth: dict[str, Any] = {"frames": frames}
+        if self.echoes:
+            truth["echoes"] = self._draw_echoes(draw, len(frames))
+        if self.payload_length:
+            quadrants = draw.generator("payload").integers(4, size=(len(frames), self.payload_length))
+            truth["payload"] = np.exp(0.5j * np.pi * (quadrants + 0.5)).astype(np.complex64)
+        if self.noise_correlation:
+            draw = replace(draw, noise=_coloured(draw.noise, self.noise_correlation))
+        return replace(draw, truth=truth).sending(channels)
+
+    def _draw_echoes(self, draw: Draw, count: int) -> Array:
+        """Return each frame's echoes relative to ‖h‖, (K, D, M). Echo d is random, with the energy 2^(−d)."""
+        directions = complex_normal(draw.generator("echoes"), (count, self.echoes, self.antennas))
+        directions /= np.linalg.norm(directions, axis=2, keepdims=True)
+        return directions * 2 ** (-np.arange(1, self.echoes + 1, dtype=np.float32) / 2)[:, None]
+
+
+def _coloured(white: Array, correlation: float) -> Array:
+    """Return w[t] = c · w[t − 1] + √(1 − c²) · white[t] along the time axis, which keeps the variance."""
+    innovations = white * np.sqrt(1 - correlation**2)
+    innovations[:, 0] = white[:, 0]
+    return scipy.signal.lfilter([1], [1, -correlation], innovations, axis=1).astype(np.complex64)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -58,15 +58,15 @@ class Bursts:
     def __len__(self) -> int:
         return len(self.device)
 
-    def __getitem__(self, which: Any) -> Bursts:
-        return Bursts(*(field[which] for field in vars(self).values()))
+    def __getitem__(self, which: Any) -> Self:
+        return type(self)(*(field[which] for field in vars(self).values()))
 
     def joined(self, *others: Bursts) -> Bursts:
         """Return these frames, followed by the `others`."""
         parts = (self, *others)
-        return Bursts(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in vars(self)})
+        return Bursts(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in _FIELDS})
 
-    def shifted(self, samples: int) -> Bursts:
+    def shifted(self, samples: int) -> Self:
         """Return the frames with their starts a whole number of `samples` later."""
         return replace(self, start=self.start + samples)
 
@@ -110,6 +110,21 @@ class Bursts:
         for row, start, value in zip(rows.tolist(), self.start.tolist(), values, strict=True):
             target[row, max(start, 0) : max(start + length, 0)] = value
         return target
+
+
+_FIELDS = tuple(each.name for each in fields(Bursts))
+
+
+@dataclass(frozen=True)
+class TappedBursts(Bursts):
+    """Frames with their channels at each delay from −D to D samples, as `taps` (K, 2D + 1, M)."""
+
+    taps: Array
+
+    @classmethod
+    def none(cls, antennas: int) -> TappedBursts:
+        """Return no frames."""
+        return cls(**vars(Bursts.at([], [], antennas)), taps=np.zeros((0, 1, antennas), np.complex64))
 
 
 def phase_per_turn(length: int) -> Array:

@@ -24,6 +24,9 @@ class Frame:
         channels: Its channel estimates, (L, M). In a waveform, the one channel at its middle, (M,).
         frequency_offset: In a waveform, its carrier frequency offset, in cycles per frame.
         fractional_delay: In a waveform, its timing offset, from −0.5 to 0.5 samples.
+        frequency_hz: In a waveform with a known sample rate, its carrier frequency offset in Hz.
+        taps: In a waveform, its channel at each delay from −D to D samples of the pilots' rate, (2D + 1, M). The
+            middle tap is `channels`, and those without a significant echo are 0.
 
     >>> Frame(device=3, start=40, probability=1.0, channels=np.ones(2)).fractional_delay
     0.0
@@ -35,6 +38,8 @@ class Frame:
     channels: Array
     frequency_offset: float = 0.0
     fractional_delay: float = 0.0
+    frequency_hz: float | None = None
+    taps: Array | None = None
 
 
 def check_step(name: str, step: Any, window: int, length: int) -> int:

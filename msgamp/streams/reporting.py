@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy
@@ -20,28 +20,34 @@ WINDOW = 6
 #: after its first one. It then sees whole each frame that overlaps those.
 STEP = 3
 
+_Found = TypeVar("_Found", bound=Bursts)
 
-def each_frame_once(pieces: Iterable[Any], solve: Callable[[int, Array], Bursts], length: int) -> Iterator[Bursts]:
+
+def each_frame_once(
+    pieces: Iterable[Any], solve: Callable[[int, Array], _Found], length: int, window: int = WINDOW
+) -> Iterator[_Found]:
     """Yield the frames of a stream in order, a window at a time, including those that the stream's ends cut.
 
     Args:
         pieces: The stream, as arrays (1, ·, M).
         solve: `solve(offset, samples)` returns a window's frames, with starts counted from that of the stream.
         length: L.
+        window: The length of a window, in frame lengths. All windows overlap by as much.
     """
     latest_start: dict[int, int] = {}
     reported_up_to = -length
     found = None
-    for offset, y in cut_windows(pieces, WINDOW * length, STEP * length):
+    step = window - (WINDOW - STEP)
+    for offset, y in cut_windows(pieces, window * length, step * length):
         found = solve(offset, y[0])
-        limit = offset + (1 + STEP) * length
+        limit = offset + (1 + step) * length
         yield _new_frames(found, reported_up_to, limit, latest_start, length)
         reported_up_to = limit
     if found is not None:
         yield _new_frames(found, reported_up_to, np.inf, latest_start, length)
 
 
-def _new_frames(found: Bursts, first: int, limit: float, latest_start: dict[int, int], length: int) -> Bursts:
+def _new_frames(found: _Found, first: int, limit: float, latest_start: dict[int, int], length: int) -> _Found:
     """Return the frames that start from `first` to before `limit`, and enter them in `latest_start` by device.
 
     Two windows may differ a little on a start. So a start shortly before `first` counts too, unless its frame

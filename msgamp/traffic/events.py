@@ -62,7 +62,7 @@ class EventTraffic(Traffic, name="events"):
     >>> traffic = EventTraffic(positions=[[0, 0], [1, 0], [30, 0]], radius=40, events=1)
     >>> prior = traffic.prior_log_odds(np.array([[20.0], [0], [0]]), activity=traffic.own_activity())
     >>> scipy.special.expit(prior[1:, 0]).round(2).tolist()  # only the neighbour of an active device is likely active
-    [0.24, 0.0]
+    [0.25, 0.0]
     """
 
     is_constant: ClassVar[bool] = True

@@ -70,7 +70,7 @@ def test_positions_reach_the_receiver_and_may_be_fixed():
 
 def test_the_prior_helps_on_the_same_draws(folder):
     grid = ("scenario=alarms", "N=80", "L=6", "M=8", "algo=ep,hygamp,vamp,covariance", "prior=matched,independent")
-    cells = quietly(*grid, "trials=25")
+    cells = quietly(*grid, "trials=150")
     missed = cells.pivot(index="algo", columns="prior", values="missed_top_k")
     ratios = missed["matched"] / missed["independent"]
     assert ratios["covariance"] == 1

@@ -19,6 +19,7 @@ SMALL = {
     "pilot_choice": "N=30 L=4,20 model_options.bits=2 algo=ep trials=12",
     "subcarriers": "N=60 K=5 L=10 trials=12",
     "unsourced": "N=64 K=12 L=12 M=2,32 options.detector=covariance trials=12",
+    "wrong_prior": "N=40 L=10 T=6 trials=6",
 }
 
 
@@ -37,6 +38,11 @@ def replayed(folder, *words):
 def test_each_study_is_short():
     assert {path.stem for path in STUDIES.glob("*.py")} == SMALL.keys()
     assert all(len(path.read_text().splitlines()) < 60 for path in STUDIES.glob("*.py"))
+
+
+def test_a_wrong_prior_changes_the_estimates_of_the_same_draws(folder):
+    cells = study("wrong_prior")
+    assert cells["nmse_db"].nunique() == len(cells) > 1
 
 
 def test_the_achievable_rate_is_highest_at_a_moderate_pilot_length(folder):

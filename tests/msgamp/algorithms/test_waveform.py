@@ -9,6 +9,7 @@ from msgamp.models.bursts import Bursts
 import msgamp
 from msgamp import Estimate, Waveform
 from msgamp.algorithms import REGISTRY
+from msgamp.algorithms.frame_search import Search
 from msgamp.trial import Receiver, run_trial
 
 
@@ -61,25 +62,19 @@ def test_offsets_delay_and_turn_a_band_limited_pilot():
     assert frame.shapes(tone(np.arange(64))[:, None])[0] == pytest.approx(expected, abs=3e-3)
 
 
-def test_no_single_frame_improves_what_the_search_reports():
-    draw = scenario(devices=6, pilot_length=12, window=48, antennas=2, activity=(0.3, 0.3)).draw(2)
-    problem, starts = draw.problem(3), np.arange(-11, 48)
-    from msgamp.algorithms.frame_search import Search
+def test_the_log_odds_of_a_weak_frame_are_those_of_the_closed_form():
+    draw = scenario(cut_frames=False).draw()
+    problem = draw.problem(0)
+    y = draw.noise[0].copy()
+    y[300:332] += 0.42 * draw.pilots[:, 5, None]
+    frames = Search(problem)(0, y)
+    [odds] = frames.odds[(frames.device == 5) & (frames.start == 300)]
 
-    chosen = Search(problem)(0, problem.y[0])
-    chosen = set(zip(chosen.device.tolist(), chosen.start.tolist(), strict=True))
-
-    def posterior(frames):
-        atoms = dictionary(draw, *zip(*frames, strict=True))
-        covariance = atoms @ atoms.conj().T + problem.noise_var * np.eye(48)
-        fit = np.vdot(problem.y[0], np.linalg.solve(covariance, problem.y[0])).real
-        return (
-            -2 * np.linalg.slogdet(covariance)[1] - fit + len(frames) * np.log(problem.traffic.start_probability(0.3))
-        )
-
-    free = [(n, t) for n in range(6) for t in starts if all(n != m or abs(t - s) >= 12 for m, s in chosen)]
-    assert len(chosen) > 4
-    assert max(posterior(chosen ^ {frame}) for frame in [*chosen, *free]) < posterior(chosen) + 0.5
+    pilot = draw.pilots[:, 5].astype(complex)
+    covariance = np.outer(pilot, pilot.conj()) + np.eye(32)
+    gain = np.vdot(y[300:332], y[300:332] - np.linalg.solve(covariance, y[300:332])).real
+    prior = np.log(problem.traffic.start_probability(0.08))
+    assert odds == pytest.approx(prior + gain - 4 * np.linalg.slogdet(covariance)[1], abs=0.2)
 
 
 @pytest.mark.parametrize("algo", ["frame_search", "hygamp", "arbp", "ep"])

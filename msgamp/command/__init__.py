@@ -1,0 +1,1 @@
+"""Parts of `python -m msgamp`: `arguments` defines its flags, and `waveform` runs and checks a waveform's receiver."""
