@@ -10,6 +10,7 @@ import re
 import sys
 from collections.abc import Iterator
 from functools import cache
+from pathlib import Path
 from typing import NamedTuple
 
 _GREEK_NAMES = ("alpha", "beta", "gamma", "delta", "lambda", "mu", "rho", "sigma", "tau", "Delta", "Phi")
@@ -29,6 +30,7 @@ _LATEX_ESCAPES = {
     "×": r"$\times$",
     "–": "--",
     "≤": r"$\le$",
+    "°": r"$^\circ$",
     '"': "''",
     "`": "{`}",
     "]": "{]}",
@@ -41,6 +43,17 @@ _ACCENTED = "àáâãäåæçèéêëìíîïñòóôõöøùúûüýÿßÀÁÂ�
 _FORMULA = re.compile(r"(?<!\\)\$(?!\s)((?:(?![$%#&]|\^\^)[ -~])+)(?<![\s\\])\$(?!\d)")
 # Common commands that Matplotlib knows under another name.
 _SYNONYMS = {"le": "leq", "ge": "geq", "bm": "boldsymbol", "textrm": "mathrm", "textbf": "mathbf", "textit": "mathit"}
+# What LaTeX needs for some commands that only Matplotlib has.
+_IN_LATEX = {
+    "mathdefault": "",
+    "mathregular": r"\mathrm",
+    "mathscr": r"\mathcal",
+    "mathbfit": r"\boldsymbol",
+    "degree": r"{}^{\circ}",
+    "minus": "-",
+    "less": "<",
+    "greater": ">",
+}
 
 
 class _Piece(NamedTuple):
@@ -108,10 +121,36 @@ def for_latex(text: str) -> str:
     parts = []
     for piece in _pieces(one_line):
         if piece.is_formula:
-            parts.append(piece.text)
+            parts.append(_latex_formula(piece.text))
         else:
             parts.extend(_latex_character(character) for character in piece.text)
     return "".join(parts)
+
+
+@cache
+def _latex_commands() -> set[str]:
+    _, names = Path(__file__).with_name("_latex_commands.txt").read_text(encoding="utf-8").split("\n", 1)
+    return set(names.split())
+
+
+def _latex_formula(formula: str) -> str:
+    r"""Return a formula with only such commands as LaTeX knows. Any other is written as its name, with a warning.
+
+    >>> print(_latex_formula(r"$\mathdefault{10^{-2}}$, $90\degree$"))
+    ${10^{-2}}$, $90{}^{\circ}$
+    """
+
+    def in_latex(command: re.Match[str]) -> str:
+        name = command[1]
+        if name in _IN_LATEX:
+            return _IN_LATEX[name]
+        if name in _latex_commands():
+            return command[0]
+        warn(f"LaTeX has no {command[0]} without further packages, so the .tex file shows its name")
+        return rf"\mathrm{{{name}}}"
+
+    formula = formula.replace(r"^\degree", r"^\circ").replace(r"^{\degree}", r"^\circ")
+    return re.sub(r"\\([a-zA-Z]+)", in_latex, formula)
 
 
 def _latex_character(character: str) -> str:

@@ -56,13 +56,25 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = command_parser(
         "plot", "Plot one column against another. Cells that differ in any other setting get curves of their own."
     )
-    parser.add_argument("-x", "--x", default="snr", metavar="COLUMN", help="a key or a metric (default: snr)")
     parser.add_argument(
-        "-y", "--y", default="nmse_db", metavar="COLUMN", help=f"{', '.join(METRICS)}, or yours (default: nmse_db)"
+        "-x",
+        "--x",
+        default="snr",
+        metavar="COLUMN",
+        help="a key, a metric, or an expression such as K/L (default: snr)",
     )
-    parser.add_argument("--along", metavar="KEY", help="if x is a metric, the key that varies along a curve")
-    parser.add_argument("--least", metavar="KEY", help="plot the least value of this key at which y falls to --target")
-    parser.add_argument("--target", type=float, metavar="VALUE")
+    parser.add_argument(
+        "-y",
+        "--y",
+        default="nmse_db",
+        metavar="COLUMN",
+        help=f"a metric, or several as missed,false_alarm (default: nmse_db). Built in are {', '.join(METRICS)}",
+    )
+    parser.add_argument("--along", metavar="KEY", help="if x is not a key, the key that varies along a curve")
+    parser.add_argument(
+        "--least", metavar="KEY", help="plot the smallest value of this key at which y falls to --target"
+    )
+    parser.add_argument("--target", type=float, metavar="VALUE", help="the value of y that --least must reach")
     parser.add_argument("--theory", action="store_true", help="draw state evolution over the NMSE of gamp and mmv_amp")
     parser.add_argument("--points", type=Path, action="append", default=[], metavar="CSV", help="draw these points too")
     parser.add_argument("--out", type=Path, metavar="STEM", help="default: results/CAMPAIGN/figures/Y_vs_X")

@@ -89,21 +89,32 @@ STOPPING = keys_of(StopRule)
 #: These change how a metric is read, and no trial.
 READING = {name: key for metric in METRICS.values() for name, key in metric.keys.items()}
 MEASURING = {
-    "metrics": Key(None, _names, "further metrics, ours or yours, as a,b; this is no sweep", sweeps=False),
-    "trace_trials": Key(1000, whole(1), "trials per cell whose convergence is traced", sweeps=False),
+    "metrics": Key(
+        None,
+        _names,
+        "further metrics, as a,b. All are computed in every cell; this does not create a sweep",
+        sweeps=False,
+    ),
+    "trace_trials": Key(1000, whole(1), "number of trials per cell in which convergence is recorded", sweeps=False),
     **READING,
 }
 #: These have one value for the whole campaign.
 CAMPAIGN = {
-    "campaign": Key(None, campaign_name, "name; null is the experiment's, else 'default'"),
-    "workers": Key(None, whole(0, 1e5), "null is all cores that are ours, if that pays; 0 is this process alone"),
-    "shard": Key(None, Shard.parse, "compute only share i/n of the trials, for campaigns.merge"),
+    "campaign": Key(None, campaign_name, "name of the campaign; by default that of the experiment, or 'default'"),
+    "workers": Key(
+        None,
+        whole(0, 1e5),
+        "number of worker processes, or 0 for none. By default, all available cores; short campaigns use none",
+    ),
+    "shard": Key(
+        None, Shard.parse, "compute only part i of n of the trials, given as i/n; campaigns.merge joins the parts"
+    ),
     "time_budget": Key(None, _duration, "stop after this long, such as 90s, 30m or 8h"),
-    "batch_size": Key(None, whole(1), "trials per Ray task; null adapts it to batch_seconds"),
-    "batch_seconds": Key(3, number(0, 3600, "(]"), "how long a task should take"),
-    "accept_code_change": Key(False, flag, "go on with trials stored by other code"),
-    "ray.address": Key(None, lambda _, value: str(value), "join this cluster; null reads RAY_ADDRESS"),
-    "ray.patience": Key("15m", _duration, "give up if the cluster has no node for us for this long"),
+    "batch_size": Key(None, whole(1), "number of trials per Ray task; by default it is adapted to batch_seconds"),
+    "batch_seconds": Key(3, number(0, 3600, "(]"), "intended duration of a task, in seconds"),
+    "accept_code_change": Key(False, flag, "keep the stored trials although the code has changed"),
+    "ray.address": Key(None, lambda _, value: str(value), "address of a Ray cluster to join; by default RAY_ADDRESS"),
+    "ray.patience": Key("15m", _duration, "how long to wait for a node of the cluster"),
 }
 SECTIONS = {
     "scenario": SCENARIO,

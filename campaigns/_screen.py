@@ -24,6 +24,10 @@ _MAX_CELLS_SHOWN = 200
 _MAX_WARNINGS_SHOWN = 3
 # This marks a result that rests on too few effective trials.
 _FLAG = "*"
+_WORSE_THAN_ZERO_NOTE = (
+    "The remarks count the trials whose error over all devices, including the silent ones, exceeds that of an\n"
+    "all-zero estimate. These trials are included in the results."
+)
 _BLIND_NOTE = (
     "Importance sampling provokes only the errors that come from the fading and noise of one or two devices.\n"
     'A failure of any other kind may have gone unseen if its probability per trial is below "blind below".'
@@ -69,6 +73,10 @@ def results_table(records: Sequence[Record], *, everything: bool = False) -> str
     if len(shown) < len(records):
         lines.append(f"… and {len(records) - len(shown)} more in summary.csv")
 
+    if any("nmse_db" in record.results for record in shown):
+        lines += ["", "The NMSE is over the active devices."]
+    if any(record.results.get("diverged") for record in shown):
+        lines.append(_WORSE_THAN_ZERO_NOTE)
     lines += _flag_notes(shown, ["nmse_db", *metrics], shared)
     if any(rarest_failure(record.settings, record.trials) for record in shown):
         lines += ["", _BLIND_NOTE]
@@ -164,7 +172,8 @@ def _remarks(record: Record) -> list[str]:
     results = record.results
     remarks = []
     if results.get("diverged"):
-        remarks.append(f"{results['diverged']} diverged")
+        is_iterative = results.get("iterations_mean", 0) > 1
+        remarks.append(f"{results['diverged']} {'diverged' if is_iterative else 'worse than zero'}")
     if rarest := rarest_failure(record.settings, record.trials):
         remarks.append(f"blind below {rarest:.0e}")
     if record.warning:

@@ -31,7 +31,7 @@ from msgamp.traffic import (
 
 _released.install()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ALGORITHMS",
     "MODULATIONS",

@@ -70,11 +70,13 @@ class Receiver:
     learns: tuple[str, ...] = ()
     stages: tuple[Stage, ...] = ()
     metrics: tuple[Metric, ...] = ()
-    threshold: float = key(0.9, number(0, 1, "()"), "activity above which a device is declared active", always=True)
+    threshold: float = key(
+        0.9, number(0, 1, "()"), "posterior probability above which a device is declared active", always=True
+    )
     unknown: tuple[str, ...] = key(
         "none",
         one_of(LEARNED),
-        "what the receiver must learn: " + ", ".join(LEARNED),
+        "parameters that are unknown to the receiver: " + ", ".join(LEARNED),
         name="learn",
         field=(),
         always=True,
@@ -83,12 +85,16 @@ class Receiver:
     noise_error_db: float = key(
         0.0,
         number(-60, 60),
-        "it is told a noise variance this much too high",
+        "error in dB of the noise variance that the receiver assumes",
         always=True,
         needs=_is_known("noise_var"),
     )
     activity_factor: float = key(
-        1.0, number(1e-6, 1e6), "it is told this multiple of rho", always=True, needs=_is_known("activity")
+        1.0,
+        number(1e-6, 1e6),
+        "the receiver assumes this multiple of the true rho",
+        always=True,
+        needs=_is_known("activity"),
     )
     prior: str = key(
         "matched",
@@ -99,7 +105,7 @@ class Receiver:
     sliding: tuple[int, int] | None = key(
         None,
         whole(1),
-        "slide the window over a stream in steps of this, and score frames",
+        "step of a window that slides over a stream; whole frames are then scored",
         name="window_step",
         label=r"Window step $\Delta t$",
         load=lambda settings: (settings["T"], settings["window_step"]),

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import json
 import re
+from collections import defaultdict
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
@@ -199,6 +200,15 @@ def conditions_of(cell: Cell, free: Collection[str] = ()) -> dict[str, Any]:
     code = re.search(r"model_function=\S+@(\w{6})", cell["latest_code"])
     conditions[MODEL_CODE] = code[1] if code and "model" not in free else None
     return conditions
+
+
+def differing_conditions(cells: Sequence[Cell]) -> set[str]:
+    """Return the keys of the conditions that have different values in the cells to which they apply."""
+    values = defaultdict(set)
+    for cell in cells:
+        for key, value in conditions_of(cell).items():
+            values[key].add(value)
+    return {key for key, distinct in values.items() if len(distinct - {None}) > 1 and key != MODEL_CODE}
 
 
 def format_settings(settings: dict[str, Any]) -> str:

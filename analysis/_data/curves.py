@@ -46,6 +46,11 @@ class Curve(NamedTuple):
 
 def with_dependent_keys(cells: pd.DataFrame, free: Collection[str]) -> set[str]:
     """Return the `free` keys, and the keys that differ between the cells only because another key does."""
+    return with_derived_keys(cells, free).union(*(companions(cells, key) for key in free))
+
+
+def with_derived_keys(cells: pd.DataFrame, free: Collection[str]) -> set[str]:
+    """Return the `free` keys, and the keys whose values follow from others by default, as T = 3L does."""
     keys = set(free)
     for key in free:
         keys.update(rivals(key))
@@ -53,8 +58,6 @@ def with_dependent_keys(cells: pd.DataFrame, free: Collection[str]) -> set[str]:
         is_conditional = key in _CONDITIONAL_KEYS or key.startswith(MODEL_PREFIX)
         if is_conditional and given_values(cells, key).nunique() <= 1:
             keys.add(key)
-    for key in free:
-        keys.update(companions(cells, key))
     rows = rows_of(cells)
     for key, definition in KEYS.items():
         derive = definition.derive

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import csv
 import math
+import re
 import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -42,6 +43,9 @@ _INCIDENTAL_KEYS = ("seed",)
 _IGNORED = "ignored "
 _DELIMITERS = ",;\t|"
 _ZERO_WIDTH_SPACE = "\u200b"
+_NUMBER = re.compile(r"[-−+]?[\d.,]+([eE][-−+]?\d+)? ?%?")
+# How people and spreadsheets mark a value that they do not have.
+_NO_VALUE = ("n/a", "n.a.", "na", "#n/a", "#nv", "nan", "-", "--", "–", "—", "?")
 _MOST_LINES_IN_A_WARNING = 20
 
 
@@ -86,7 +90,7 @@ def read_points(path: Path | str | None, cells: pd.DataFrame) -> list[Point]:
     """
     file = Path(path or PUBLISHED)
     metrics = metrics_of(cells)
-    header, *lines = _read_lines(file)
+    header, *lines = _read_lines(file, metrics)
     reading_keys = [key for metric in metrics.values() for key in metric.keys]
     known = ["source", "rival", *metrics, *reading_keys, *setting_keys(cells)]
     try:
@@ -117,6 +121,8 @@ def _points_of_line(line: _Line, columns: list[str], metrics: Collection[str], f
     settings = {}
     values = {}
     for column, text in row.items():
+        if text.lower() in _NO_VALUE:
+            continue
         if column in metrics:
             values[column] = _parse_number(text, where)
         elif not column.startswith(_IGNORED):
@@ -147,23 +153,46 @@ def _column_name(heading: str, known: list[str], file: Path) -> str:
     return f"{_IGNORED}{heading}"
 
 
-def _read_lines(path: Path) -> list[_Line]:
-    """Return the lines that hold any value, split at the delimiter that is most frequent in the first of them."""
-    texts = []
-    for text in read_text(path).split("\n"):
-        is_comment = text.lstrip(' "').startswith(("#", "sep="))
-        texts.append("" if is_comment else text)  # an empty line keeps the numbers of the later lines right
-    header = next((text for text in texts if text.strip()), None)
-    if header is None:
+def _read_lines(path: Path, metrics: Collection[str]) -> list[_Line]:
+    """Return the header, and the lines after it that hold values. Titles and comments are left out."""
+    texts = read_text(path).split("\n")
+    names = {name.lower() for name in metrics}
+    plain = [number for number, text in enumerate(texts) if text.strip() and not _is_comment(text)]
+    headers = [number for number, text in enumerate(texts) if len(_headings(text)) > 1 and names & _headings(text)]
+    candidates = [number for number in headers if number in plain] or headers  # NumPy writes the header as a comment
+    candidates = candidates or [number for number in plain if len(_headings(texts[number])) > 1] or plain
+    if not candidates:
         raise ConfigError(f"{path} is empty")
+    first = candidates[0]
+    header = texts[first].lstrip("# ")
     delimiter = max(_DELIMITERS, key=header.count)
-    reader = csv.reader((f"{text}\n" for text in texts), delimiter=delimiter, skipinitialspace=True)
-    lines = []
-    for raw_fields in reader:
-        fields = [" ".join(field.replace(_ZERO_WIDTH_SPACE, "").split()) for field in raw_fields]
-        if any(fields):
-            lines.append(_Line(reader.line_num, fields))
-    return lines
+    headings = [heading.lower() for heading in _fields(next(csv.reader([header], delimiter=delimiter)))]
+
+    def is_data(text: str) -> bool:
+        """Return whether a line is no comment. A source may begin with #, if its line has a value for a metric."""
+        if not _is_comment(text):
+            return True
+        fields = zip(headings, _fields(next(csv.reader([text], delimiter=delimiter))), strict=False)
+        has_value = any(heading in names and _NUMBER.fullmatch(field) for heading, field in fields)
+        return headings[0] in ("source", "rival") and has_value
+
+    kept = [header, *(text if is_data(text) else "" for text in texts[first + 1 :])]  # this keeps the lines' numbers
+    reader = csv.reader((f"{text}\n" for text in kept), delimiter=delimiter, skipinitialspace=True)
+    lines = [_Line(first + reader.line_num, _fields(fields)) for fields in reader]
+    return [line for line in lines if any(line.fields)]
+
+
+def _is_comment(text: str) -> bool:
+    return text.lstrip(' "').startswith(("#", "sep="))
+
+
+def _headings(text: str) -> set[str]:
+    """Return the fields of a line in lower case, whatever its delimiter is."""
+    return {field.strip('#" ').lower() for field in _fields(re.split(f"[{_DELIMITERS}]", text))} - {""}
+
+
+def _fields(raw_fields: list[str]) -> list[str]:
+    return [" ".join(field.replace(_ZERO_WIDTH_SPACE, "").split()) for field in raw_fields]
 
 
 def _normalised(text: str) -> str:

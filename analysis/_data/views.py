@@ -14,7 +14,16 @@ from typing import Any
 
 import pandas as pd
 
-from analysis._data.cells import Cell, algorithm_of, changed_options, conditions_of, format_settings, rows_of, usable
+from analysis._data.cells import (
+    Cell,
+    algorithm_of,
+    changed_options,
+    conditions_of,
+    differing_conditions,
+    format_settings,
+    rows_of,
+    usable,
+)
 from analysis._data.curves import with_dependent_keys
 from campaigns.results import departures, rivals
 
@@ -26,15 +35,17 @@ _NO_OPTIONS = "{}"
 class View:
     """Cells of several methods under the same conditions, except for the free keys.
 
-    The title says how these conditions depart from the defaults.
+    The title names the conditions that depart from the defaults, and those in which the campaign's cells differ.
+    `departures` names only the former.
     """
 
     title: str
     cells: pd.DataFrame
+    departures: str = ""
 
     def subset(self, is_kept: Any) -> View:
         """Return a view with the same title and those cells for which `is_kept` is true."""
-        return View(self.title, self.cells[is_kept])
+        return View(self.title, self.cells[is_kept], self.departures)
 
 
 @dataclass(frozen=True)
@@ -66,17 +77,19 @@ def views(cells: pd.DataFrame, free: Sequence[str]) -> list[View]:
         conditions = tuple(conditions_of(cell, varying).items())
         by_conditions[conditions][index] = cell
 
+    swept = differing_conditions(rows_of(cells)) - varying
     found = []
     for by_index in by_conditions.values():
         members = list(by_index.values())
-        unusual = _unusual_conditions(members[0], free)
+        named = _named_conditions(members[0], free, swept)
+        unusual = _named_conditions(members[0], free, set())
         if _has_one_variant_per_method(members, free):
-            title = format_settings(unusual | _shared_options(members, free))
-            found.append(View(title, cells.loc[list(by_index)]))
-            continue
-        for variant in _variants(members, free):
-            admitted = [index for index, cell in by_index.items() if variant.admits(cell)]
-            found.append(View(format_settings(unusual | variant.options), cells.loc[admitted]))
+            selections = [(_shared_options(members, free), list(by_index))]
+        else:
+            variants = _variants(members, free)
+            selections = [(each.options, [i for i, cell in by_index.items() if each.admits(cell)]) for each in variants]
+        for options, indices in selections:
+            found.append(View(format_settings(named | options), cells.loc[indices], format_settings(unusual | options)))
     return found
 
 
@@ -97,12 +110,14 @@ def _options_text(cell: Cell, free: Sequence[str]) -> str:
     return json.dumps(changed_options(cell, free), sort_keys=True)
 
 
-def _unusual_conditions(cell: Cell, free: Sequence[str]) -> dict[str, Any]:
-    """Return the conditions that depart from the defaults, except for the free keys and the keys that they replace."""
+def _named_conditions(cell: Cell, free: Sequence[str], swept: set[str]) -> dict[str, Any]:
+    """Return the conditions that are `swept` or depart from the defaults, except for the free keys and their rivals."""
     omitted = set(free)
     for key in free:
         omitted.update(rivals(key))
-    return {key: value for key, value in departures(conditions_of(cell)).items() if key not in omitted}
+    conditions = conditions_of(cell)
+    named = {key: value for key, value in conditions.items() if key in swept} | departures(conditions)
+    return {key: value for key, value in named.items() if key not in omitted}
 
 
 def _has_one_variant_per_method(cells: Sequence[Cell], free: Sequence[str]) -> bool:

@@ -1,7 +1,7 @@
 """Set the scales, limits, ticks and labels of a figure's axes.
 
 Error rates get a logarithmic axis. A rate of zero has no place on it, and at its upper limit it would look like a
-measurement. So zeros are drawn in a row of their own below the axis, which is labelled "none".
+measurement. So zeros are drawn in a shaded row of their own below the axis, labelled "no errors".
 """
 
 from __future__ import annotations
@@ -11,19 +11,17 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import FixedLocator, LogLocator, NullFormatter, NullLocator
+from matplotlib.axis import Axis
+from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullFormatter, NullLocator
 
 from analysis._data.cells import metrics_of
 from analysis._text import for_matplotlib
 from campaigns.results import KEYS, show
 from msgamp.metrics import METRICS
 
-#: The `gid` of a horizontal line across the whole figure. Its x values are fractions of the width, and not data.
-HORIZONTAL_RULE = "horizontal rule"
-
 # The following values are empirical choices, for a figure that is one column wide.
 # The row of zeros is this fraction of the data's logarithmic range below its edge, and the edge as far below the data.
-_ZERO_ROW_SPACING = 0.055
+_ZERO_ROW_SPACING = 0.075
 # The names of categories are rotated if together they have more characters than this.
 _MOST_LEVEL_CHARACTERS = 45
 # The x axis is logarithmic if its largest value is at least this many times its smallest.
@@ -58,7 +56,9 @@ def _key_label(key: str) -> str:
 
 
 def label_of(cells: pd.DataFrame, column: str) -> str:
-    """Return the label of a metric or a setting for an axis or a caption."""
+    """Return the label of a metric or a setting for an axis or a caption. Commas separate several."""
+    if "," in column:
+        return ", ".join(label_of(cells, name.strip()) for name in column.split(","))
     metric = metrics_of(cells).get(column)
     if metric is None:
         return _key_label(column) or column
@@ -68,7 +68,7 @@ def label_of(cells: pd.DataFrame, column: str) -> str:
 
 def draw_horizontal_rule(ax: Axes, height: float) -> None:
     """Draw a thin grey line across the whole figure."""
-    ax.axhline(height, color="0.4", linewidth=0.5, gid=HORIZONTAL_RULE)
+    ax.axhline(height, color="0.4", linewidth=0.5)
 
 
 def x_positions(ax: Axes, values: pd.Series) -> pd.Series:
@@ -130,14 +130,40 @@ def add_zero_row(ax: Axes, points: pd.DataFrame) -> ZeroRow:
     draw_horizontal_rule(ax, edge)
     ax.set_ylim(height / step, highest * step)
 
-    decades = LogLocator(subs=(1,)).tick_values(edge, highest)
-    major_ticks = [float(tick) for tick in decades if lowest / step**0.5 <= tick <= highest * step]
-    major_labels = [f"$10^{{{np.log10(tick):.0f}}}$" for tick in major_ticks]
-    ax.set_yticks([height, *major_ticks], ["none", *major_labels])
+    ax.axhspan(height / step, edge, color="0.92", linewidth=0, zorder=0)
+
+    ticks = _readable_ticks(lowest / step**0.5, highest * step)
+    ax.set_yticks([height, *ticks], ["no errors", *map(_tick_label, ticks)])
+    ax.get_yticklabels()[0].set(fontstyle="italic", fontsize="small")
     minor_ticks = LogLocator(subs=range(2, 10)).tick_values(edge, highest)
     ax.yaxis.set_minor_locator(FixedLocator([tick for tick in minor_ticks if tick > edge]))
     ax.yaxis.set_minor_formatter(NullFormatter())
     return ZeroRow(float(height), float(edge))
+
+
+def _readable_ticks(low: float, high: float) -> list[float]:
+    """Return at least two ticks for a logarithmic axis: powers of ten, or else 1, 2 and 5 times them, or else any."""
+    for locator in (LogLocator(subs=(1,), numticks=12), LogLocator(subs=(1, 2, 5), numticks=12), MaxNLocator(4)):
+        ticks = [float(tick) for tick in locator.tick_values(low, high) if low <= tick <= high]
+        if len(ticks) >= 2:
+            break
+    return ticks
+
+
+def _tick_label(value: float) -> str:
+    mantissa, exponent = f"{value:.5e}".split("e")
+    factor = "" if float(mantissa) == 1 else rf"{float(mantissa):g}{{\times}}"
+    return f"${factor}10^{{{int(exponent)}}}$"
+
+
+def label_two_ticks(axis: Axis) -> None:
+    """Give a logarithmic axis more labelled ticks if it has fewer than two, so that its scale can be read."""
+    low, high = sorted(axis.get_view_interval())
+    if axis.get_scale() == "log" and sum(low <= tick <= high for tick in axis.get_majorticklocs()) < 2:
+        ticks = _readable_ticks(low, high)
+        is_moderate = min(ticks) >= 0.01 and max(ticks) < _LONG_TICK_VALUE
+        axis.set_ticks(ticks, [f"{tick:g}" if is_moderate else _tick_label(tick) for tick in ticks])
+        axis.set_minor_formatter(NullFormatter())
 
 
 def widen_to_a_decade(ax: Axes) -> None:

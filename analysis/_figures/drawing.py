@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 
 from analysis._data.cells import Cell, algorithm_of, method_label
 from analysis._figures.axes import ZeroRow, add_zero_row, widen_to_a_decade, x_positions
-from analysis._figures.style import Styles, curve_styles, overridden
+from analysis._figures.style import Styles, curve_styles, for_metric, overridden
 from analysis._text import for_matplotlib
 from campaigns import ConfigError
 from campaigns.results import MODEL_PREFIX, OPTION_PREFIX
@@ -28,6 +28,10 @@ _MARKERS_PER_CURVE = 12
 _DEEPEST_AXIS_FACTOR = 30
 # A bar cannot end at zero on a logarithmic axis, so it ends no lower than this fraction of its rate.
 _LOWEST_BAR_FRACTION = 1e-6
+# Two curves coincide if most of their points are closer than this fraction of all values' range. At most so many
+# further sizes of marker tell such curves apart.
+_COINCIDING_FRACTION = 0.015
+_MOST_NESTED = 3
 # The legend leaves out the prefix of a plug-in's option.
 _OPTION_PREFIXES = re.compile(rf"\b({re.escape(MODEL_PREFIX)}|{re.escape(OPTION_PREFIX)})(?=\w+=)")
 # The columns that a point copies from its cell.
@@ -108,7 +112,8 @@ def draw(
     title = _legend_title(data)
     has_categories = any(isinstance(x, str) for x in data["x"])
     curves = [curve for _, curve in shown.groupby("curve", sort=False)]
-    default_styles = curve_styles([curve["algo"].iloc[0] for curve in curves])
+    default_styles = _default_styles(curves)
+    _reveal_coinciding(curves, default_styles, rates)
     for curve, style in zip(curves, default_styles, strict=True):
         if not in_order:
             curve = curve.sort_values("position", kind="stable")
@@ -130,7 +135,33 @@ def draw(
     if rates and zero_row is None:
         widen_to_a_decade(ax)
     ax.legend(title=for_matplotlib(title) or None)
-    return data.drop(columns="method")
+    return data.drop(columns=["method", "family"], errors="ignore")
+
+
+def _default_styles(curves: list[pd.DataFrame]) -> list[dict[str, Any]]:
+    """Return the style of each curve. The curves of one `family` show several metrics, and differ in their dashes."""
+    firsts = [curve.iloc[0] for curve in curves]
+    if "family" not in firsts[0]:
+        return curve_styles([first["algo"] for first in firsts])
+    algorithms = {first["family"]: first["algo"] for first in firsts}
+    by_family = dict(zip(algorithms, curve_styles(list(algorithms.values())), strict=True))
+    metrics = list(dict.fromkeys(first["metric"] for first in firsts))
+    return [for_metric(by_family[first["family"]], metrics.index(first["metric"])) for first in firsts]
+
+
+def _reveal_coinciding(curves: list[pd.DataFrame], styles: list[dict[str, Any]], logarithmic: bool) -> None:
+    """Change the `styles` of curves that later ones would hide. They get wider lines and larger markers."""
+    heights = [curve.groupby("position")["value"].first() for curve in curves]
+    if logarithmic:
+        heights = [np.log(height) for height in heights]
+    all_heights = pd.concat(heights)
+    tolerance = _COINCIDING_FRACTION * (all_heights.max() - all_heights.min())
+    for index, (height, style) in enumerate(zip(heights, styles, strict=True)):
+        distances = [abs(height - later).dropna() for later in heights[index + 1 :]]
+        covers = min(sum((distance <= tolerance).mean() > 0.5 for distance in distances), _MOST_NESTED)
+        if covers:
+            style["markersize"] *= 1 + 0.6 * covers
+            style["linewidth"] *= 1 + 0.8 * covers
 
 
 def _legend_title(data: pd.DataFrame) -> str:

@@ -38,6 +38,8 @@ _KEYS_IN_THEORY = {
     "seed",
     "threshold",
 }
+#: The metrics that state evolution predicts.
+THEORY_METRICS = ("nmse_db", "nmse_frame_db")
 _THEORY_STYLE: dict[str, Any] = {"alpha": 0.3, "linewidth": 3, "zorder": 1}
 # Each source of reference points gets the next of these markers.
 _POINT_MARKERS = "XP*dp"
@@ -68,7 +70,7 @@ def _renew_legend(ax: Axes) -> None:
     ax.legend(title=title or None)
 
 
-def _has_theory(cell: Cell) -> bool:
+def has_theory(cell: Cell) -> bool:
     """Return whether state evolution describes the cell's algorithm and model."""
     has_random_pilots = cell["pilots"] in PILOTS and cell["pilots"] != "zadoff_chu"
     has_plain_model = departures(conditions_of(cell)).keys() <= _KEYS_IN_THEORY
@@ -113,7 +115,7 @@ def plot_theory(cells: pd.DataFrame, x: str = "snr", *, ax: Axes | None = None, 
     ax = axes_or_current(ax)
     points = []
     for curve in curves(cells, x):
-        members = [cell for cell in curve.cells if _has_theory(cell)]
+        members = [cell for cell in curve.cells if has_theory(cell)]
         if not members or any(isinstance(cell[x], str) for cell in members):
             continue
         members.sort(key=lambda cell: cell[x])

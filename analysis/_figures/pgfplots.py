@@ -1,23 +1,29 @@
 """Convert what is drawn on Matplotlib's axes into a pgfplots picture that holds its own data.
 
-Only the elements that this package draws are converted: lines with markers, error bars, the axes and the legend.
+Lines, markers, error bars, filled areas, plain text, the axes and the legend are converted. Anything else is left
+out with a warning.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import compress, cycle
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.collections import LineCollection
+from matplotlib.collections import LineCollection, PathCollection, PolyCollection
 from matplotlib.colors import to_rgb
 from matplotlib.lines import Line2D
+from matplotlib.markers import MarkerStyle
+from matplotlib.patches import Polygon, Rectangle
+from matplotlib.text import Text
 from matplotlib.ticker import FixedLocator
+from matplotlib.transforms import Transform
 
-from analysis._figures.axes import HORIZONTAL_RULE
-from analysis._text import for_latex
+from analysis._figures.clipping import clipped_area, clipped_line, is_far
+from analysis._text import for_latex, warn
 from msgamp._types import Array
 
 
@@ -56,18 +62,21 @@ _FILLABLE_MARKS = ("square", "diamond", "triangle", "pentagon")
 # These marks would be plain discs if they were filled, so bold crosses replace them.
 _BOLD_REPLACEMENTS = {"oplus": "+", "otimes": "x"}
 _MOST_LEGEND_COLUMNS = 3
+# A logarithmic axis is narrow if its limits differ by less than this factor.
+_NARROW_RATIO = 2
 
 
 def tikz_picture(axes: Axes, title: str, legend_columns: int) -> str:
     """Return the figure as a `tikzpicture` that is one column wide, for use with \\input."""
+    _warn_of_omissions(axes)
     options = [
         r"width=\columnwidth, height=0.7\columnwidth, font=\footnotesize, unbounded coords=jump",
         "grid=major, grid style={black!12}",
         *_axis_options(axes.xaxis, "x"),
         *_axis_options(axes.yaxis, "y"),
     ]
-    if title:
-        options.append(f"title={_text(title)}")
+    if titles := [each for each in (axes.get_title(), title) if each]:
+        options.append(f"title={_text(': '.join(titles))}")
     options += [
         f"legend columns={min(legend_columns, _MOST_LEGEND_COLUMNS)}, legend cell align=left",
         r"legend style={at={(0.44,-0.22)}, anchor=north, draw=none, font=\scriptsize, column sep=2pt}",
@@ -77,8 +86,11 @@ def tikz_picture(axes: Axes, title: str, legend_columns: int) -> str:
         r"% In a figure: \input this file.",
         r"\begin{tikzpicture}",
         "\\begin{axis}[\n  " + ",\n  ".join(options) + "\n]",
+        *_area_plots(axes),
         *_bar_plots(axes),
         *_line_plots(axes),
+        *_scatter_plots(axes),
+        *_text_nodes(axes),
         r"\end{axis}",
         r"\end{tikzpicture}",
     ]
@@ -124,6 +136,8 @@ def _mark_options(line: Line2D) -> str:
     if is_filled and name in _BOLD_REPLACEMENTS:
         name = _BOLD_REPLACEMENTS[name]
         stroke_width = 1.2
+    elif is_filled and name == "o":
+        name = "*"
     elif is_filled and name in _FILLABLE_MARKS:
         name += "*"
     return (
@@ -131,9 +145,15 @@ def _mark_options(line: Line2D) -> str:
     )
 
 
+def _is_transformed_here(axis: Axis) -> bool:
+    """Return whether pgfplots lacks the axis's scale. It has no symmetric logarithm, and overflows on a narrow one."""
+    low, high = sorted(axis.get_view_interval())
+    return axis.get_scale() == "symlog" or (axis.get_scale() == "log" and high < _NARROW_RATIO * low)
+
+
 def _positions(axis: Axis, values: Any) -> Array:
-    """Return values as pgfplots needs them. It has no symmetric logarithmic axis, so those are transformed here."""
-    if axis.get_scale() == "symlog":
+    """Return values as pgfplots needs them."""
+    if _is_transformed_here(axis):
         return axis.get_transform().transform(np.array(values))
     return np.array(values)
 
@@ -141,6 +161,7 @@ def _positions(axis: Axis, values: Any) -> Array:
 def _coordinates(axes: Axes, points: Any) -> str:
     """Return (x, y) pairs as the coordinates of a plot."""
     rows = np.array(points, float).reshape(-1, 2)
+    rows[:, 0] = _positions(axes.xaxis, rows[:, 0])
     rows[:, 1] = _positions(axes.yaxis, rows[:, 1])
     return "coordinates {" + " ".join(f"({x:.6g},{y:.6g})" for x, y in rows) + "}"
 
@@ -149,12 +170,17 @@ def _axis_options(axis: Axis, name: str) -> Iterator[str]:
     """Yield the options for the label, limits, scale and ticks of the axis `name`, which is "x" or "y"."""
     scale = axis.get_scale()
     low, high = _positions(axis, axis.get_view_interval())
+    if low > high:
+        low, high = high, low
+        yield f"{name} dir=reverse"
     yield f"{name}label={_text(axis.get_label_text())}, {name}min={low:.6g}, {name}max={high:.6g}"
-    if scale == "log":
+    if scale == "log" and not _is_transformed_here(axis):
         yield f"{name}mode=log"
-    if scale == "symlog" or isinstance(axis.get_major_locator(), FixedLocator):
-        ticks = ",".join(f"{tick:.6g}" for tick in _positions(axis, axis.get_majorticklocs()))
-        labels = ",".join(_text(label.get_text()) for label in axis.get_majorticklabels())
+    if _is_transformed_here(axis) or isinstance(axis.get_major_locator(), FixedLocator):
+        places = _positions(axis, axis.get_majorticklocs())
+        is_shown = (low <= places) & (places <= high)
+        ticks = ",".join(f"{tick:.6g}" for tick in places[is_shown])
+        labels = ",".join(_text(label.get_text()) for label in compress(axis.get_majorticklabels(), is_shown))
         yield f"{name}tick={{{ticks}}}, {name}ticklabels={{{labels}}}, scaled {name} ticks=false"
 
 
@@ -166,22 +192,109 @@ def _bar_plots(axes: Axes) -> Iterator[str]:
         points: list[Any] = []
         for segment in bars.get_segments():
             if len(segment) == 2:
-                points += [*segment, (np.nan, np.nan)]  # NaN interrupts the line between two bars
-        if points:
+                ends = clipped_line(axes, _in_data(axes, bars.get_transform(), segment))
+                points += [*ends[:2], (np.nan, np.nan)]  # NaN interrupts the line between two bars
+        if np.isfinite(points).any():
             red_green_blue = tuple(np.ravel(bars.get_edgecolor())[:3])
             colour = _colour_option(red_green_blue)
             yield rf"\addplot[{colour}, line width=0.4pt, mark=none, forget plot] {_coordinates(axes, points)};"
 
 
+def _in_data(axes: Axes, transform: Transform, points: Any) -> Array:
+    """Return points in the units of the data. Those of `axhline`, for example, are partly fractions of the axes."""
+    points = np.array(points, float).reshape(-1, 2)
+    if transform == axes.transData:
+        return points
+    return axes.transData.inverted().transform(transform.transform(points))
+
+
+def _plot(axes: Axes, options: str, points: Array) -> Iterator[str]:
+    """Yield a plot without an entry in the legend, if it has any point."""
+    if np.isfinite(points).all(axis=1).any():
+        yield rf"\addplot[{options}, forget plot] {_coordinates(axes, points)};"
+
+
+def _legend_entry(options: str, label: object) -> Iterator[str]:
+    if label and not str(label).startswith("_"):
+        yield rf"\addlegendimage{{{options}}}\addlegendentry{{{_text(str(label))}}}"
+
+
 def _line_plots(axes: Axes) -> Iterator[str]:
     """Yield a plot for each line that has a point, and a legend entry for each line that has a label."""
     for line in axes.lines:
-        points = np.asarray(line.get_xydata())
-        if line.get_gid() == HORIZONTAL_RULE:
-            points = np.column_stack([axes.get_xlim(), points[:, 1]])
+        points = _in_data(axes, line.get_transform(), line.get_path().vertices)
         options = ", ".join(_line_options(line))
-        if np.isfinite(points).all(axis=1).any():
-            yield rf"\addplot[{options}, forget plot] {_coordinates(axes, points)};"
-        label = str(line.get_label())
-        if not label.startswith("_"):
-            yield rf"\addlegendimage{{{options}}}\addlegendentry{{{_text(label)}}}"
+        is_left_out = is_far(axes, points)
+        if not is_left_out.any():
+            yield from _plot(axes, options, points)
+        else:  # the cut ends of the line must get no marks
+            yield from _plot(axes, f"{options}, mark=none", clipped_line(axes, points))
+            yield from _plot(axes, f"{options}, only marks", points[~is_left_out])
+        yield from _legend_entry(options, line.get_label())
+
+
+def _marker_of(scatter: PathCollection) -> str:
+    """Return the marker of a scatter plot, or a circle if TikZ has none like it."""
+    outline = scatter.get_paths()[0].vertices
+    for marker in _MARKS:
+        style = MarkerStyle(marker)
+        if np.array_equal(style.get_path().transformed(style.get_transform()).vertices, outline):
+            return marker
+    return "o"
+
+
+def _scatter_plots(axes: Axes) -> Iterator[str]:
+    """Yield a plot for each point of a `scatter`, because each may have its own colour and size."""
+    for scatter in axes.collections:
+        if not isinstance(scatter, PathCollection):
+            continue
+        points = _in_data(axes, scatter.get_offset_transform(), scatter.get_offsets())
+        faces = np.array(scatter.get_facecolor()).reshape(-1, 4)
+        colours = faces if len(faces) else np.array(scatter.get_edgecolor()).reshape(-1, 4)
+        marker = _marker_of(scatter)
+        options = ""
+        for point, colour, area in zip(points[:, None], cycle(colours), cycle(scatter.get_sizes())):
+            like = Line2D([], [], linestyle="none", marker=marker, markersize=area**0.5, color=tuple(colour[:3]))
+            like.set(alpha=colour[3], markerfacecolor=like.get_color() if len(faces) else "none")
+            options = ", ".join(_line_options(like))
+            yield from _plot(axes, options, point[~is_far(axes, point)])
+        yield from _legend_entry(options, scatter.get_label())
+
+
+def _area_plots(axes: Axes) -> Iterator[str]:
+    """Yield a plot for each filled area, such as those of `fill_between`, `axhspan` and `bar`."""
+    areas: list[tuple[Any, list[Any]]] = []
+    areas += [(each, list(each.get_paths())) for each in axes.collections if isinstance(each, PolyCollection)]
+    areas += [(each, [each.get_path()]) for each in axes.patches if isinstance(each, Polygon | Rectangle)]
+    for area, paths in areas:
+        *colour, opacity = np.ravel(area.get_facecolor())[:4] if np.size(area.get_facecolor()) else (0, 0, 0, 0)
+        options = f"{_colour_option(tuple(colour))}, fill, fill opacity={opacity:g}, draw=none, mark=none, area legend"
+        for path in paths:
+            corners = _in_data(axes, area.get_transform(), path.vertices[:-1])
+            yield from _plot(axes, options, clipped_area(axes, corners))
+        yield from _legend_entry(options, area.get_label())
+
+
+def _text_nodes(axes: Axes) -> Iterator[str]:
+    """Yield a node for each text within the axes."""
+    for text in axes.texts:
+        place = _in_data(axes, text.get_transform(), text.get_position())
+        if type(text) is Text and not is_far(axes, place).any():
+            vertical = {"top": "north", "center": ""}.get(text.get_verticalalignment(), "south")
+            horizontal = {"left": "west", "right": "east"}.get(text.get_horizontalalignment(), "")
+            anchor = f"{vertical} {horizontal}".strip() or "center"
+            [x] = _positions(axes.xaxis, place[:, 0])
+            [y] = _positions(axes.yaxis, place[:, 1])
+            options = f"anchor={anchor}, inner sep=0pt, {_colour_option(text.get_color())}"
+            yield rf"\node[{options}] at (axis cs:{x:.6g},{y:.6g}) {_text(text.get_text())};"
+
+
+def _warn_of_omissions(axes: Axes) -> None:
+    """Warn of each kind of element that is not converted."""
+    converted = LineCollection | PathCollection | PolyCollection | Polygon | Rectangle
+    elements = [*axes.collections, *axes.patches, *axes.images, *axes.tables, *axes.artists, *axes.child_axes]
+    omitted = [each for each in elements if not isinstance(each, converted)]
+    omitted += [text for text in axes.texts if type(text) is not Text]
+    omitted += [other for other in axes.figure.axes if other is not axes]
+    for kind in sorted({type(each).__name__ for each in omitted}):
+        warn(f"the .tex file lacks the figure's {kind}, which cannot be converted to pgfplots; the PDF has it")

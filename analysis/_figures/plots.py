@@ -5,6 +5,7 @@ Each function draws on the caller's axes, and returns the data that it drew.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
@@ -23,11 +24,12 @@ from analysis._data.cells import (
     stored_interval,
     usable,
 )
-from analysis._data.curves import Curve, curves, swept_keys
+from analysis._data.curves import Curve, companions, curves, swept_keys, with_derived_keys
+from analysis._data.expressions import column_named, evaluate, is_expression
 from analysis._data.genie import genie_name, is_genie_a_bound
 from analysis._data.trial_tables import NoTableError, trial_columns, with_tables
 from analysis._figures.axes import axes_or_current, draw_horizontal_rule, label_of, set_up_x_axis
-from analysis._figures.drawing import NothingToDrawError, draw, point
+from analysis._figures.drawing import NothingToDrawError, Point, draw, point
 from analysis._figures.style import Styles
 from analysis._judging.paired import difference
 from analysis._text import for_matplotlib
@@ -46,7 +48,7 @@ _LINEAR_GAP_DB = 1e-3
 
 def plot_metric(
     cells: pd.DataFrame,
-    metric: str = "nmse_db",
+    metric: str | Sequence[str] = "nmse_db",
     x: str = "snr",
     *,
     ax: Axes | None = None,
@@ -58,16 +60,17 @@ def plot_metric(
 
     Args:
         cells: The result of `gather`.
-        metric: The column for y. A rate gets a logarithmic axis, below which "none" marks cells without any error.
-        x: A setting, or a result such as "flops" or "seconds_per_trial".
+        metric: The column for y. Several, as a list or as "missed,false_alarm", share the axis. Rates get a
+            logarithmic axis, below which a shaded row holds the cells without any error.
+        x: A setting, a result such as "flops" or "seconds_per_trial", or an expression of these such as "K/L".
         ax: The axes to draw on; by default, pyplot's current axes.
-        along: If x is a result, the setting that varies along each curve; by default the one that is swept most.
+        along: If x is no setting, the setting that varies along each curve; by default the one that is swept most.
         styles: Matplotlib's keywords for single curves, by algorithm or by label: {"arbp": {"color": "k"}}.
         **keywords: Matplotlib's keywords for all curves, such as `linewidth`.
 
     Returns:
         A row for each point, with its curve, x, y, the limits `low` and `high`, whether it is `flagged`,
-        and the cell that it comes from.
+        and the cell that it comes from. With several metrics, y is in the column `value` and its name in `metric`.
 
     >>> from analysis import gather
     >>> data = plot_metric(gather("demo"), "aer", "snr", styles={"arbp": {"color": "k"}}, markersize=3)
@@ -77,34 +80,57 @@ def plot_metric(
     metrics = metrics_of(cells)
     settings = setting_keys(cells)
     columns = dict.fromkeys([*metrics, *settings, *cells.select_dtypes("number")])
-    metric = chosen("metric", metric, columns)
-    x = chosen("key", x, columns)
-    ax = axes_or_current(ax)
-    definition = metrics.get(metric)
-    if definition and definition.given and cells[metric].isna().all():
-        raise NothingToDrawError(f"no cell has {metric}: run the campaign again with metrics={metric}")
+    measured = [name for name in metrics if name in cells and cells[name].notna().any()]
+    asked = metric.split(",") if isinstance(metric, str) else metric
+    names = list(dict.fromkeys(column_named("metric", name.strip(), columns, measured) for name in asked))
+    for name in names:
+        if name in metrics and metrics[name].given and name not in measured:
+            raise NothingToDrawError(f"no cell has {name}: run the campaign again with metrics={name}")
     if along:
         along = chosen("key", along, settings)
 
+    varied = [key for key in settings if cells[key].nunique() > 1 and key != "method"]
+    likely = [*varied, "results such as flops", "and expressions such as K/L"]
+    if is_expression(x, columns):
+        values, used = evaluate(x, cells, columns, likely)
+        along = along or next((key for key in swept_keys(cells) if key in used), None)
+        cells = cells.assign(**{x: values})
+    else:
+        x = column_named("key", x, columns, likely)
     x_is_result = x not in settings
     all_curves = _parametric_curves(cells, along) if x_is_result else curves(cells, x)
-    points = []
-    for curve in all_curves:
-        for cell in curve.cells:
-            if cell[metric] is not None and cell[x] is not None:
-                interval = _interval(cell, metric)
-                points.append(point(curve.label, cell, cell[x], interval, flagged=is_flagged(cell, metric)))
+    points = [each for curve in all_curves for name in names for each in _points(curve, x, name, cells, len(names) > 1)]
 
-    is_rate = definition is not None and definition.counts_errors
-    data = draw(ax, points, styles, keywords, rates=is_rate, in_order=x_is_result)
-    if definition and definition.kind in ("mean", "ratio"):
+    ax = axes_or_current(ax)
+    are_rates = all(name in metrics and metrics[name].counts_errors for name in names)
+    data = draw(ax, points, styles, keywords, rates=are_rates, in_order=x_is_result)
+    if all(name in metrics and metrics[name].kind in ("mean", "ratio") for name in names):
         smallest = data["value"].min()
         if smallest > 0 and data["value"].max() > _LOG_Y_RATIO * smallest:
             ax.set_yscale("log")
     set_up_x_axis(ax, x, data["x"], label_of(cells, x) if x_is_result else "")
-    ax.set_ylabel(for_matplotlib(label_of(cells, metric)))
-    data = data.drop(columns=[x, metric], errors="ignore")  # x or y may be a column that every point has
-    return data.rename(columns={"x": x, "value": metric})
+    others = [] if x_is_result else [key for key in companions(cells, x) if key not in with_derived_keys(cells, [x])]
+    if others:
+        ax.set_xlabel(f"{ax.get_xlabel()}, varied together with {for_matplotlib(', '.join(others))}")
+    y_label = "Error rate" if are_rates and len(names) > 1 else label_of(cells, ",".join(names))
+    ax.set_ylabel(for_matplotlib(y_label))
+    y = names[0] if len(names) == 1 else "value"
+    data = data.drop(columns=[x, *names], errors="ignore")  # x or y may be a column that every point has
+    return data.rename(columns={"x": x, "value": y})
+
+
+def _points(curve: Curve, x: str, metric: str, cells: pd.DataFrame, is_one_of_several: bool) -> list[Point]:
+    """Return the points of one metric on a curve."""
+    label = curve.label
+    more = {}
+    if is_one_of_several:
+        label = f"{curve.label}, {label_of(cells, metric)}"
+        more = {"metric": metric, "family": curve.label}
+    members = [cell for cell in curve.cells if cell[metric] is not None and cell[x] is not None]
+    return [
+        point(label, cell, cell[x], _interval(cell, metric), flagged=is_flagged(cell, metric), **more)
+        for cell in members
+    ]
 
 
 def _parametric_curves(cells: pd.DataFrame, along: str | None) -> list[Curve]:

@@ -8,6 +8,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +18,10 @@ from matplotlib.axes import Axes
 from analysis._data.cells import select, setting_keys
 from analysis._figures.axes import label_of
 from analysis._figures.least import plot_least
-from analysis._figures.overlays import plot_points, plot_theory
+from analysis._figures.overlays import THEORY_METRICS, plot_points, plot_theory
 from analysis._figures.plots import plot_gap, plot_metric
 from analysis._figures.traces import plot_convergence, plot_roc
-from analysis._text import for_matplotlib
+from analysis._text import for_matplotlib, warn
 from campaigns import ConfigError
 from campaigns.results import chosen, read_yaml, refusing, show
 from msgamp import checks
@@ -71,7 +72,8 @@ class Request:
         if self.least:
             return f"The least {self.least} for {self.y} ≤ {show(self.target)}, against {self.x}"
         if self.kind == "metric":
-            return f"{label_of(cells, self.y)} against {self.x}"
+            where = f" ({', '.join(self.where)})" if self.where else ""
+            return f"{label_of(cells, self.y)} against {self.x}{where}"
         return self.kind
 
     def draw(self, cells: pd.DataFrame, ax: Axes) -> pd.DataFrame:
@@ -103,13 +105,24 @@ class Request:
             return plot_roc(cells, ax=ax, styles=self.styles)
 
         layers = [plot_metric(cells, self.y, self.x, along=self.along, ax=ax, styles=self.styles)]
-        if self.theory and self.y in ("nmse_db", "nmse_frame_db"):
-            predictions = plot_theory(cells, self.x, ax=ax)
-            layers.append(predictions.rename(columns={"nmse_db": self.y}))
+        if self.theory:
+            layers.append(self._draw_theory(cells, ax))
+        names = [name.strip() for name in self.y.split(",")]
         if self.x in setting_keys(cells):
-            for file in self.points:
-                layers.append(plot_points(cells, self.y, self.x, file, ax=ax))
+            for file, name in product(self.points, names):
+                marks = plot_points(cells, name, self.x, file, ax=ax)
+                layers.append(marks if len(names) == 1 else marks.rename(columns={name: "value"}).assign(metric=name))
         return pd.concat([layer for layer in layers if len(layer)], ignore_index=True)
+
+    def _draw_theory(self, cells: pd.DataFrame, ax: Axes) -> pd.DataFrame:
+        """Draw the predictions of state evolution, or warn that there are none."""
+        if self.y not in THEORY_METRICS:
+            warn(f"no theory is drawn: state evolution predicts only {' and '.join(THEORY_METRICS)}, not {self.y}")
+            return pd.DataFrame()
+        predictions = plot_theory(cells, self.x, ax=ax)
+        if predictions.empty:
+            warn("no theory is drawn: state evolution needs gamp or mmv_amp, equal gains, and random pilots")
+        return predictions.rename(columns={"nmse_db": self.y})
 
 
 def _escaped(value: Any) -> Any:
@@ -155,7 +168,7 @@ def _request(figure: dict[str, Any], shared_styles: dict[str, Any], folder: Path
     for key in _AXES_FIELDS:
         if key in given:
             axes[key] = _with_numbers(given[key]) if key.endswith("lim") else str(given[key])
-    texts = {key: str(value) for key, value in given.items() if key in _TEXT_FIELDS}
+    texts = {key: ",".join(map(str, _as_list(value))) for key, value in given.items() if key in _TEXT_FIELDS}
     return Request(
         kind=chosen("kind", given.get("kind", "metric"), KINDS),
         target=checks.number("target", given["target"]) if "target" in given else None,

@@ -15,6 +15,7 @@ import scipy
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from analysis._figures.axes import label_two_ticks
 from analysis._figures.pgfplots import tikz_picture
 from analysis._tables import write_csv
 
@@ -65,6 +66,8 @@ def save_figure(draw: Callable[[Axes], pd.DataFrame], stem: Path | str) -> pd.Da
         figure = Figure(layout="constrained")
         axes = figure.subplots()
         data = draw(axes)
+        label_two_ticks(axes.xaxis)
+        label_two_ticks(axes.yaxis)
         legend_title = _remove_legend(axes)
         legend_columns = _add_legend_below(figure, axes, legend_title)
         Path(stem).parent.mkdir(parents=True, exist_ok=True)

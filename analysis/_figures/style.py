@@ -77,6 +77,12 @@ def curve_styles(algorithms: Sequence[str]) -> list[dict[str, Any]]:
     return [style.keywords() for style in styles]
 
 
+def for_metric(style: dict[str, Any], number: int) -> dict[str, Any]:
+    """Return a method's `style` for one of several metrics in a figure. Every second metric has filled markers."""
+    face = style["color"] if number % 2 else "none"
+    return style | {"linestyle": _DASHES[number % len(_DASHES)], "markerfacecolor": face}
+
+
 def _algorithm_style(algorithm: str) -> _Style:
     """Return the style that an algorithm has registered, or else one that depends only on its name."""
     registered = REGISTRY[algorithm].style if algorithm in REGISTRY else None

@@ -181,7 +181,7 @@ def _families(cells: pd.DataFrame) -> dict[tuple[str, int], list[_Comparison]]:
     families = defaultdict(list)
     for free, comparisons_in in ((["snr"], _between_algorithms), (["snr", "M"], _between_antennas)):
         for view in views(cells, free):
-            conditions = view.title or "defaults"
+            conditions = view.departures or "defaults"
             for comparison in comparisons_in(view):
                 families[conditions, comparison.claim].append(comparison)
     return families

@@ -13,6 +13,7 @@ from analysis._data.cells import (
     Cell,
     changed_options,
     conditions_of,
+    differing_conditions,
     format_settings,
     is_oracle,
     lacks_channels,
@@ -82,6 +83,7 @@ def winners(cells: pd.DataFrame, metric: str | None = None) -> pd.DataFrame:
         metric = chosen("metric", metric, comparable(metrics))
     groups = _competitors(cells)
     varying = _varying_conditions([group[0] for group in groups])
+    swept = differing_conditions([group[0] for group in groups])
     rows = []
     for group in groups:
         name = metric or main_metric(group)
@@ -89,7 +91,7 @@ def winners(cells: pd.DataFrame, metric: str | None = None) -> pd.DataFrame:
         if len(with_metric) > 1:
             higher_is_better = metrics[name].complement or metrics[name].rises
             best, second, *_ = sorted(with_metric, key=lambda cell: cell[name], reverse=higher_is_better)
-            rows.append(_ranking(_describe_conditions(group[0], varying), name, best, second))
+            rows.append(_ranking(_describe_conditions(group[0], varying, swept), name, best, second))
     return pd.DataFrame(rows, columns=list(_Ranking._fields))
 
 
@@ -111,11 +113,15 @@ def _varying_conditions(cells: Sequence[Cell]) -> set[str]:
     return {key for key, distinct in values.items() if len(distinct) > 1}
 
 
-def _describe_conditions(cell: Cell, varying: set[str]) -> str:
-    """Return as text the cell's SNR and its departures from the defaults, as far as they are among `varying`."""
+def _describe_conditions(cell: Cell, varying: set[str], swept: set[str]) -> str:
+    """Return as text the cell's values of the `swept` keys, and its departures from the defaults among `varying`.
+
+    If that is nothing, as in a campaign with one condition, it is the SNR and all departures.
+    """
     conditions = conditions_of(cell)
-    named = varying & {"snr", *departures(conditions)}
-    return format_settings({key: value for key, value in conditions.items() if key in named}) or "defaults"
+    unusual = {"snr", *departures(conditions)}
+    named = {key for key in swept | (varying & unusual) if conditions.get(key) is not None} or unusual
+    return format_settings({key: value for key, value in conditions.items() if key in named})
 
 
 def _describe_method(cell: Cell) -> str:

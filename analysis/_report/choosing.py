@@ -13,6 +13,7 @@ from analysis._data.genie import genie_name
 from analysis._data.trial_tables import with_tables
 from analysis._data.views import View, views
 from analysis._figures.axes import label_of
+from analysis._figures.overlays import THEORY_METRICS, has_theory
 from analysis._figures.requests import Request
 from analysis._judging.winners import main_metric
 from analysis._report.sweeps import by_importance, is_small_family, on_curves, sweeps, without_oracles
@@ -115,7 +116,7 @@ def _sweep_figures(shown: Sequence[View], key: str, points: Sequence[Path]) -> I
     for view in shown:
         is_main = key == "snr" and view is shown[0]
         # Theory is drawn with the baseline `mmv_amp`, and so stays out of the figures of the MSGAMP paper.
-        with_theory = "mmv_amp" in set(view.cells["algo"])
+        with_theory = any(cell["algo"] == "mmv_amp" and has_theory(cell) for cell in rows_of(view.cells))
         for metric in _metrics_to_draw(view.cells, key):
             # An oracle makes no errors in the activity, but does make some in the data.
             definition = metrics_of(view.cells)[metric]
@@ -126,7 +127,8 @@ def _sweep_figures(shown: Sequence[View], key: str, points: Sequence[Path]) -> I
                 name = _SHORT_NAMES[metric]
             else:
                 name = f"{metric}_vs_{key} {_distinguishing_settings(view, shown)}"
-            request = Request(y=metric, x=key, name=name, theory=with_theory, points=[None, *points])
+            theory = with_theory and metric in THEORY_METRICS
+            request = Request(y=metric, x=key, name=name, theory=theory, points=[None, *points])
             yield _drawing(f"{label_of(view.cells, metric)} against {key}", members, request)
         if is_main:
             yield from _gap_figure(view)
@@ -176,7 +178,7 @@ def _trace_figures(view: View) -> Iterator[Drawing]:
     snrs = sorted(view.cells["snr"].unique())
     lowest = snrs[0]
     highest = snrs[-1]
-    caption = f"Missed against false-alarm rate at {show(lowest)} dB"
+    caption = f"ROC: missed-detection rate against false-alarm rate at {show(lowest)} dB"
     yield _drawing(caption, _at_snr(without_oracles(view), lowest), Request(kind="roc"))
     if view.cells["iterations"].isna().all():
         return

@@ -31,8 +31,15 @@ _MOST_OPEN_ROWS = 30
 _WIDEST_DB = 1.0
 _WIDEST_FACTOR = 2
 _ABOUT_FIGURES = (
-    "Bars are 95 % intervals, often smaller than the markers. A marker in the row “none” had no error at all. "
-    "Of a wide sweep only a few conditions are shown; python -m analysis.plot draws any other."
+    "Error bars are 95 % confidence intervals, often smaller than the markers. "
+    "A marker in the shaded row had no errors. For a large sweep, only a few conditions are shown. "
+    "Use python -m analysis.plot to draw the others."
+)
+_PAPER_SETTING = {"defaults": "the paper's setting (N=128, L=32, M=2)"}
+_ABOUT_CELLS = (
+    "nmse_db is the NMSE over the active devices. A trial is “worse than zero” if its error over all devices, "
+    "including the silent ones, exceeds that of an all-zero estimate, or is not finite. "
+    "An iterative algorithm has then diverged."
 )
 _MEASURED_COSTS = (
     CostColumn("iterations", "iterations_mean", 1, ".1f"),
@@ -132,7 +139,7 @@ def _sentences_on_winners(best: pd.DataFrame) -> list[str]:
         sentences.append(f"{name} is clearly the best in {count} of {len(best)} conditions.")
     unclear = len(best) - len(clear_winners)
     if unclear:
-        sentences.append(f"In {unclear} of {len(best)} conditions, the trials do not tell the best two apart.")
+        sentences.append(f"In {unclear} of {len(best)} conditions, the best two are statistically tied.")
     return sentences
 
 
@@ -151,7 +158,7 @@ def _summary_section(cells: pd.DataFrame, judged: pd.DataFrame) -> Section:
         sentences.append(f"{shortfalls['cell'].nunique()} of {len(cells)} cells need more trials or iterations.")
     else:
         sentences.append("No cell needs more trials or iterations.")
-    return Section("In short", " ".join(sentences), tables=tables)
+    return Section("Summary", " ".join(sentences), tables=tables)
 
 
 def _figures_section(cells: pd.DataFrame, own: Sequence[Request], points: Sequence[Path]) -> Section:
@@ -170,8 +177,10 @@ def _published_section(cells: pd.DataFrame, points: Sequence[Path]) -> Section:
     comparisons = [agreement(cells, file) for file in (None, *points)]
     matched = [comparison for comparison in comparisons if len(comparison)]
     data = pd.concat(matched, ignore_index=True) if matched else pd.DataFrame()
-    tables = _table_if_any("published", "Ours and theirs", readable.agreement(data), data)
-    return Section("Against published values", "Ours agrees with theirs if it is within 20 % of it.", tables=tables)
+    tables = _table_if_any("published", "This campaign and the published values", readable.agreement(data), data)
+    return Section(
+        "Against published values", "A result agrees with a published value if it is within 20 % of it.", tables=tables
+    )
 
 
 def _claims_section(cells: pd.DataFrame) -> Section:
@@ -181,11 +190,12 @@ def _claims_section(cells: pd.DataFrame) -> Section:
     tables = []
     if len(judged):
         shown_conditions = judged["conditions"].unique()[:_MOST_VERDICT_COLUMNS]
-        shown = judged[judged["conditions"].isin(shown_conditions)]
+        shown = judged[judged["conditions"].isin(shown_conditions)].replace({"conditions": _PAPER_SETTING})
+        evidence = evidence.assign(shown_as=evidence["conditions"].replace(_PAPER_SETTING))
         tables.append(Table("claims", "Verdicts", readable.verdicts(shown), judged))
         for number, (conditions, rows) in enumerate(shown.groupby("conditions", sort=False), start=1):
-            caption = f"The figures behind them: {conditions}"
-            data = evidence[evidence["conditions"] == conditions]
+            caption = f"Evidence for the verdicts: {conditions}"
+            data = evidence[evidence["shown_as"] == conditions].drop(columns="shown_as")
             tables.append(Table(f"claims_{number}", caption, readable.evidence(rows), data, folded=number > 1))
     return Section("The paper's claims", claims.METHOD, tables=tables)
 
@@ -219,4 +229,4 @@ def _cost_section(view: View) -> Section:
 def _cells_section(all_cells: pd.DataFrame, *, folded: bool) -> Section:
     """Return the section that lists every cell, including the failed ones."""
     table = Table("cells", "All cells", readable.results(all_cells), _exported(all_cells), folded)
-    return Section("Cells", "", tables=[table])
+    return Section("Cells", _ABOUT_CELLS, tables=[table])

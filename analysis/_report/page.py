@@ -189,7 +189,8 @@ def _warnings(cells: pd.DataFrame) -> list[str]:
     """Return a warning for each kind of problem that some cells have."""
     failed = []
     unfinished = []
-    diverged = []
+    diverged: list[str] = []
+    worse_than_zero: list[str] = []
     mixed_code = []
     flagged = []
     weighted = []
@@ -199,7 +200,8 @@ def _warnings(cells: pd.DataFrame) -> list[str]:
         elif cell["status"] != "finished":
             unfinished.append(f"{cell['name']} ({cell['status']})")
         if cell["diverged"]:
-            diverged.append(f"{cell['name']} ({cell['diverged']})")
+            is_iterative = (cell["iterations_mean"] or 0) > 1
+            (diverged if is_iterative else worse_than_zero).append(f"{cell['name']} ({cell['diverged']})")
         if "," in cell["code"]:
             mixed_code.append(cell["name"])
         if cell["flagged_metrics"]:
@@ -213,6 +215,7 @@ def _warnings(cells: pd.DataFrame) -> list[str]:
         "failed, and are left out of figures and claims": failed,
         "are unfinished: their numbers will change, and they are left out of paired results": unfinished,
         "have diverged trials, which are included": diverged,
+        "have trials whose channel estimates, over all devices, are worse than an all-zero estimate": worse_than_zero,
         "hold trials from more than one version of the code": mixed_code,
         _FLAGGED: flagged,
         _WEIGHTED: weighted,

@@ -146,7 +146,7 @@ def results(cells: pd.DataFrame) -> pd.DataFrame:
             row[name] = _result(cell, metrics[name])
         if cells["rarest_failure"].notna().any():
             row["blind below"] = _number(cell["rarest_failure"], ".0e")
-        row["diverged"] = str(cell["diverged"])
+        row["worse than zero"] = str(cell["diverged"])
         row["status"] = cell["status"]
         rows.append(row)
     return pd.DataFrame(rows)
@@ -157,8 +157,8 @@ def best(winners: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "conditions": row["conditions"],
-            "best": row["best"] if row["clear"] else f"{row['best']} (not clearly)",
-            "by": f"{row['metric']} = {_number(row['value'], '.3g')}",
+            "best": row["best"] if row["clear"] else f"tie between {row['best']} and {row['second']}",
+            "metric": f"{row['metric']} = {_number(row['value'], '.3g')}",
             "second": row["second"],
             "best − second (95 %)": with_interval(row["difference"], row["low"], row["high"], row["flagged"]),
             "CPU time, best / second": _number(row["cpu_ratio"], ".2f"),

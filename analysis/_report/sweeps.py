@@ -19,7 +19,7 @@ _MOST_CURVES = 8
 
 def by_importance(candidates: Sequence[View]) -> list[View]:
     """Return the views with the most cells first. Among equals, the one nearest to the defaults comes first."""
-    return sorted(candidates, key=lambda view: (-len(view.cells), view.title.count("=")))
+    return sorted(candidates, key=lambda view: (-len(view.cells), view.departures.count("=")))
 
 
 def without_oracles(view: View) -> View:

@@ -36,26 +36,33 @@ class StopRule:
     `after` holds the keys of the cells that come directly before this one in a sweep with `stop_below`.
     """
 
-    trials: int = key(1000, whole(1), "trials per cell; with a target, the most")
-    min_trials: int = key(100, whole(2), "trials before a target counts")
-    target_width_db: float | None = key(None, number(0, 100, "(]"), "stop when the interval is this narrow")
+    trials: int = key(1000, whole(1), "number of trials per cell; with a stop rule, the maximum")
+    min_trials: int = key(100, whole(2), "minimum number of trials before a stop rule applies")
+    target_width_db: float | None = key(
+        None, number(0, 100, "(]"), "stop when the confidence interval is this narrow, in dB"
+    )
     target_error_trials: int | None = key(None, whole(1), "stop when this many trials had an error")
     target_relative_width: float | None = key(
-        None, number(0, 1, "(]"), "stop when half the interval is this fraction of the rate; 0.2 is ±20 %"
+        None, number(0, 1, "(]"), "stop at this relative half-width of the confidence interval; 0.2 means ±20 %"
     )
     stop_below: float | None = key(
         None,
         number(-math.inf, math.inf),
-        "along snr, M, L or tx_power_dbm, skip all beyond the first upper limit below this",
+        "skip the rest of a sweep of snr, M, L or tx_power_dbm once the error rate is below this",
         sweeps=False,
     )
     stop_metric: str | None = key(
         None,
         lambda _, value: str(value),
-        "what those rules look at; null is nmse_db for target_width_db, else aer",
+        "metric of the stop rules; by default nmse_db for target_width_db, and otherwise aer",
         sweeps=False,
     )
-    keep_trials: int = key(100_000, whole(2), "trials per cell that keep a row; the rest are summed", sweeps=False)
+    keep_trials: int = key(
+        100_000,
+        whole(2),
+        "number of trials per cell that are stored individually; the others are stored as sums",
+        sweeps=False,
+    )
     after: Sequence[str] = ()
 
     @property

@@ -34,8 +34,8 @@ def waveform() -> Iterator[Measure]:
     runs |= {"untold": (listen, [1]), "long": (partial(listen, **told), [10])}
     seconds = timed(runs, 3)
     yield Measure("matched-filter bank, µs per sample", 1e6 * float(np.median(seconds["bank"])) / len(y))
-    yield Measure("frame_search / bank", float(np.median(seconds["told"] / seconds["bank"])))
-    yield Measure("the same with nothing told", float(np.median(seconds["untold"] / seconds["bank"])))
+    yield Measure("frame_search / matched-filter bank", float(np.median(seconds["told"] / seconds["bank"])))
+    yield Measure("the same with all parameters unknown", float(np.median(seconds["untold"] / seconds["bank"])))
     yield Measure("frame_search: time at 10 × the length", float(np.median(seconds["long"] / seconds["told"])), 11)
     short, long = (peak_bytes(partial(listen, repeats)) for repeats in (6, 18))
     yield Measure("frame_search: memory at 3 × the length", long / short, 1.1, f"{long / 1e6:.1f} MB")

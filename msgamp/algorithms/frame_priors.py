@@ -7,7 +7,8 @@ frame against noise are
     Σ_j λ_j exp(u γ_j / (1 + γ_j)) / ((1 + γ_j)^M · F).
 
 F = 1 + B √(πu/3) is the number of independent frequencies in a search over B cycles per frame (S. O. Rice, Bell System
-Technical Journal 24, 1945). Noise alone gives N · F · P(Gamma(M) > u) matches as strong as u per sample.
+Technical Journal 24, 1945). B is the width of the offsets' prior. At the S frequencies of the scan, noise alone gives
+N · S · P(Gamma(M) > u) matches as strong as u per sample.
 """
 
 from __future__ import annotations
@@ -31,9 +32,14 @@ _LEAST_OFFSET_DEVIATION = 0.02
 _PSEUDO_FRAMES = 1
 _FRAMES_KEPT = 400
 # The levels of γ. The lowest is where a frame raises the mean of u by so many of its standard deviations. Each further
-# one is 5 dB higher, up to where u saturates.
+# one is 2.5 dB higher, up to where u saturates.
 _LOWEST_DEFLECTION = 6
-_LEVEL_FACTORS = 10 ** (0.5 * np.arange(6))
+_LEVEL_FACTORS = 10 ** (0.25 * np.arange(11))
+
+
+def _frequencies(width: float, statistic: Array) -> Array:
+    """Return F for the `width` B."""
+    return 1 + width * np.sqrt(np.pi * statistic / 3)
 
 
 class Priors:
@@ -75,15 +81,10 @@ class Priors:
             return np.zeros(len(frames))
         return self.noise_var / self._problem.gain[frames.device]
 
-    def frequencies(self, statistic: Array) -> Array:
-        """Return F."""
-        width = np.sqrt(12 * self.spreads[0])
-        return 1 + width * np.sqrt(np.pi * statistic / 3)
-
-    def false_alarm_rate(self, statistic: Array, columns: int) -> Array:
-        """Return the number of matches per sample with at least this `statistic` that noise alone gives."""
+    def false_alarm_rate(self, statistic: Array, columns: int, scanned: Array) -> Array:
+        """Return how often per sample noise reaches this `statistic`, at the `scanned` frequencies."""
         devices = self._problem.pilots.shape[1]
-        return devices * self.frequencies(statistic) * scipy.special.gammaincc(columns, statistic)
+        return devices * len(scanned) * scipy.special.gammaincc(columns, statistic)
 
     def log_likelihoods(self, frames: Bursts, verdict: Verdict, energy: Array, columns: int) -> Array:
         """Return each frame's log-likelihood ratio at each level, (K, J). A known gain sets all levels."""
@@ -91,7 +92,7 @@ class Priors:
         if "gain" not in self.unknown:
             snr = (self._problem.gain[frames.device] * energy / verdict.level)[:, None].repeat(snr.shape[1], axis=1)
         u = verdict.statistic[:, None]
-        return u * snr / (1 + snr) - columns * np.log1p(snr) - np.log(self.frequencies(u))
+        return u * snr / (1 + snr) - columns * np.log1p(snr) - np.log(_frequencies(np.sqrt(12 * self.spreads[0]), u))
 
     def log_odds(self, frames: Bursts, log_likelihoods: Array, counts: Array, starts: int) -> Array:
         """Return the frames' log-odds, if a window with so many `starts` adds `counts` (J,) to the frames so far."""

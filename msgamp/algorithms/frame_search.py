@@ -198,15 +198,34 @@ class _Pursuit:
             self._refit(replace(refined, part=verdict.part)[~is_dropped])
 
     def _verdict(self, on_the_grid: bool = False) -> Verdict:
-        """Test the fitted frames. `on_the_grid` discounts what their timing offsets have gained over whole samples."""
+        """Test the fitted frames. `on_the_grid` tests them at whole samples, without the gain of a timing offset."""
         fit = self.fit
-        matched = fit.matched
-        if on_the_grid:
-            frames = fit.hypothesis.frames
-            unshifted = self._window.shapes(replace(frames, lag=np.zeros(len(frames))))
-            norms = np.linalg.norm(unshifted, axis=1) * np.linalg.norm(fit.whole_shapes, axis=1)
-            matched = matched * (abs((unshifted.conj() * fit.whole_shapes).sum(axis=1)) / (norms + 1e-30))[:, None]
+        matched = self._match_on_the_grid(fit.hypothesis.frames.turns)[1] if on_the_grid else fit.matched
         return self._noise.judge(Matches(fit.rows, fit.whole_shapes, matched, fit.own_signal, is_subtracted=True))
+
+    def _as_scanned(self) -> Verdict:
+        """Test the fitted frames at the nearest start and frequency of the scan, where false alarms can be counted."""
+        fit = self.fit
+        scanned = self._search.correlator.turns
+        nearest = scanned[abs(fit.hypothesis.frames.turns[:, None] - scanned).argmin(axis=1)]
+        shapes, matched = self._match_on_the_grid(nearest)
+        # What the refined offsets explain beyond that counts as noise again.
+        change = shapes[:, :, None] * matched[:, None] - fit.whole_shapes[:, :, None] * fit.matched[:, None]
+        change /= np.sqrt(fit.energy)[:, None, None]
+        return self._noise.judge(Matches(fit.rows, shapes, matched, change, is_subtracted=False))
+
+    def _match_on_the_grid(self, turns: Array) -> tuple[Array, Array]:
+        """Return the frames' atoms b at whole samples and these frequencies, and their matches.
+
+        With the fitted atom a, its match z and its energy s, write b = c·a + b⊥. Then b's match is c* z + b⊥ᴴ r / √s.
+        """
+        fit = self.fit
+        shapes = self._window.shapes(replace(fit.hypothesis.frames, lag=np.zeros(len(turns)), turns=turns))
+        norms = np.linalg.norm(shapes, axis=1) * np.linalg.norm(fit.whole_shapes, axis=1) + 1e-30
+        overlap = (shapes.conj() * fit.whole_shapes).sum(axis=1) / norms
+        orthogonal = shapes - overlap.conj()[:, None] * fit.whole_shapes
+        of_residual = (orthogonal.conj()[:, None] @ fit.residual[fit.rows])[:, 0] / np.sqrt(fit.energy)[:, None]
+        return shapes, overlap[:, None] * fit.matched + of_residual
 
     def _surplus(self, frames: Bursts, verdict: Verdict, energy: Array) -> Array:
         """Return the nats by which each frame exceeds what it needs to be reported.
@@ -220,7 +239,7 @@ class _Pursuit:
         surplus = priors.log_odds(frames, np.broadcast_to(average, likelihoods.shape), counts, self._starts)
         if self._search.false_alarm_rate is None:
             return surplus
-        rate = priors.false_alarm_rate(verdict.statistic, self._columns)
+        rate = priors.false_alarm_rate(verdict.statistic, self._columns, self._search.correlator.turns)
         return np.maximum(surplus, np.log(self._search.false_alarm_rate / np.maximum(rate, 1e-300)))
 
     def _weakest(self, surplus: Array) -> Array:
@@ -248,7 +267,7 @@ class _Pursuit:
         found = replace(frames, channels=fit.channels[:, fit.hypothesis.reach].astype(np.complex64), odds=odds)
         is_reported = is_whole
         if self._search.false_alarm_rate is not None:
-            rate = priors.false_alarm_rate(verdict.statistic, self._columns)
+            rate = priors.false_alarm_rate(self._as_scanned().statistic, self._columns, self._search.correlator.turns)
             is_reported = is_whole & (rate < self._search.false_alarm_rate)
         is_sure = is_complete & (odds > 0)
         _, doubts, _ = fit.refined(priors.spreads)

@@ -128,10 +128,23 @@ def _parse_damping(name: str, value: Any) -> float | str:
 
 
 OPTIONS = {
-    "iterations": Key(None, whole(1, MOST_ITERATIONS), "most iterations; null is the algo's own", "Iterations"),
-    "damping": Key(None, _parse_damping, "adaptive, or a number in (0, 1]; null is the algo's best", "Damping"),
-    "tolerance": Key(None, number(0, math.inf), "stop below this relative change; null is the algo's own"),
-    "iteration_unit": Key(None, one_of(ITERATION_UNITS), "pass, or step (one block); null is pass"),
+    "iterations": Key(
+        None,
+        whole(1, MOST_ITERATIONS),
+        "maximum number of iterations; the default depends on the algorithm",
+        "Iterations",
+    ),
+    "damping": Key(
+        None, _parse_damping, "damping factor in (0, 1], or adaptive; the default depends on the algorithm", "Damping"
+    ),
+    "tolerance": Key(
+        None, number(0, math.inf), "relative change at which iterations stop; the default depends on the algorithm"
+    ),
+    "iteration_unit": Key(
+        None,
+        one_of(ITERATION_UNITS),
+        "what counts as one iteration: a whole pass (the default), or a step that updates one block",
+    ),
 }
 #: The options that may be users' functions, and the names of ours.
 PARTS = {"scheduler": SCHEDULERS, "sparsity": SPARSITY_UPDATES}

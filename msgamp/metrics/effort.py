@@ -9,7 +9,7 @@ METRICS |= {
         Metric("node_updates", "Node updates per trial", "mean", ("node_updates",)),
         Metric("flops", "Flops per trial", "mean", ("flops",)),
         Metric("seconds_per_trial", "CPU time per trial (s)", "mean", ("seconds",)),
-        Metric("unsettled", "Share of trials still moving at the limit", "mean", ("unsettled",)),
+        Metric("unsettled", "Fraction of trials not converged at the iteration limit", "mean", ("unsettled",)),
         Metric("diverged", "Diverged trials", "count", ("diverged",)),
         Metric("error_trials", "Trials with errors", "count", ("misses+false_alarms",)),
     )

@@ -28,9 +28,7 @@ def _scores(truth: Draw, estimate: Estimate) -> Array:
 
 
 @measures(
-    Metric(
-        "missed_top_k", "Missed among the K highest scores", "rate", ("top_k_misses", "active_symbols"), given="slot"
-    ),
+    Metric("missed_top_k", "Missed-detection rate (top K)", "rate", ("top_k_misses", "active_symbols"), given="slot"),
     Metric(
         "exact_recovery", "Exact recovery", "rate", ("inexact", "ranked"), per_frame=True, complement=True, given="slot"
     ),
@@ -96,7 +94,7 @@ _TARGET = Key(1e-3, number(0, 1, "()"), "the false-alarm rate of missed_at_pfa",
     Metric("equal_error", "Equal-error rate", "roc", ("score_counts",), given="slot", read=equal_error),
     Metric(
         "missed_at_pfa",
-        "Missed rate at the target false-alarm rate",
+        "Missed-detection rate at a fixed false-alarm rate",
         "roc",
         ("score_counts",),
         given="slot",

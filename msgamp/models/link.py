@@ -38,7 +38,7 @@ class Link:
     snr: float = key(
         10.0,
         number(-100, 100),
-        "1 / noise variance, in dB",
+        "signal-to-noise ratio in dB, 10 log10(1 / noise variance)",
         label="SNR (dB)",
         always=True,
         needs=Condition("tx_power_dbm=null", lambda values: not _has_budget(values)),
@@ -47,21 +47,21 @@ class Link:
     tx_power_dbm: float | None = key(
         None,
         number(-100, 100),
-        "a link budget in place of snr: full power",
+        "maximum transmit power in dBm; this link budget replaces snr",
         label="Transmit power (dBm)",
         excludes=("snr",),
     )
     noise_dbm: float = key(
         -99.0,
         number(-250, 100),
-        "noise over the band; −169 dBm/Hz in 10 MHz is −99",
+        "noise power in dBm; −169 dBm/Hz over 10 MHz gives −99",
         label="Noise (dBm)",
         needs=_BUDGET,
     )
     cell_radius_m: float = key(
-        1000.0, number(0.1, 1e8), "the distance of the cell's edge", label="Cell radius (m)", needs=_ROUND_CELL
+        1000.0, number(0.1, 1e8), "radius of the radio cell, in metres", label="Cell radius (m)", needs=_ROUND_CELL
     )
-    path_loss_1km_db: float = key(128.1, number(-100, 400), "the path loss at 1 km", needs=_BUDGET)
+    path_loss_1km_db: float = key(128.1, number(-100, 400), "path loss at 1 km, in dB", needs=_BUDGET)
 
     def edge_snr(self, path_loss_exponent: float) -> float:
         """Return the SNR in dB of an unshadowed device that sends from the radio cell's edge at full power."""

@@ -84,7 +84,7 @@ class Scenario:
     #: The default of the key `algo` under this model.
     usual_algo: ClassVar[str] = "arbp"
 
-    devices: int = key(128, whole(1), "devices", name="N", label="Devices $N$", always=True)
+    devices: int = key(128, whole(1), "number of devices", name="N", label="Devices $N$", always=True)
     pilot_length: int = key(
         32,
         whole(1),
@@ -96,17 +96,17 @@ class Scenario:
     window: int = key(
         None,
         whole(1),
-        "window length; null is 3L",
+        "window length in symbol intervals; by default 3L",
         name="T",
         label="Window length $T$",
         field=96,
         derive=lambda values: 3 * values["L"],
     )
-    antennas: int = key(2, whole(1), "antennas", name="M", label="Antennas $M$", always=True)
+    antennas: int = key(2, whole(1), "number of receive antennas", name="M", label="Antennas $M$", always=True)
     activity: tuple[float, float] = key(
         (0.01, 0.05),
         parse_activity,
-        "probability of being active: a number, or each device's from [low,high]",
+        "activity probability: a number, or [low,high] to draw one for each device",
         name="rho",
         label=r"Activity $\rho$",
         always=True,
@@ -115,12 +115,12 @@ class Scenario:
         needs=_BERNOULLI,
     )
     active_devices: float | None = key(
-        None, number(0, 1e12, "(]"), "scale rho so that this many are active on average", needs=_BERNOULLI
+        None, number(0, 1e12, "(]"), "mean number of active devices; rho is scaled to match", needs=_BERNOULLI
     )
     active_count: int | None = key(
         None,
         whole(0),
-        "exactly this many devices are active, in place of rho",
+        "exact number of active devices; replaces rho",
         name="K",
         label="Active devices $K$",
         needs=_COUNTED,
@@ -130,7 +130,7 @@ class Scenario:
     guard: int = key(
         1,
         whole(1, 1e6),
-        "silent intervals after an asynchronous frame",
+        "number of silent intervals after each asynchronous frame",
         always=True,
         needs=Condition("traffic=asynchronous", lambda values: values["traffic"] == "asynchronous"),
     )
@@ -141,49 +141,61 @@ class Scenario:
         always=True,
         reads=lambda file, values: read_pilots(file, shape=(values["L"], values["N"])),
     )
-    fixed_pilots: bool = key(False, flag, "one codebook for all trials, drawn from the seed")
+    fixed_pilots: bool = key(False, flag, "use the same pilot codebook in all trials, drawn from the seed")
     gain_spread_db: float = key(
-        0.0, number(0, 120), "gains are uniform in dB over this range, around 0 dB", always=True
+        0.0, number(0, 120), "range in dB of the large-scale fading (gains), uniform around 0 dB", always=True
     )
     path_loss_exponent: float = key(
-        0.0, number(0, 6), "in a round cell with gain 1 at its edge; 0 is none", always=True
+        0.0,
+        number(0, 6),
+        "path-loss exponent in a round radio cell with gain 1 at its edge; 0 turns path loss off",
+        always=True,
     )
     min_distance: float = key(
         0.1,
         number(0.01, 1),
-        "the least distance there, as a share of the radius or in km",
+        "minimum distance to the receiver, as a fraction of the radius, or in km with area_km",
         always=True,
         needs=_PATH_LOSS,
     )
-    shadowing_db: float = key(0.0, number(0, 20), "standard deviation of log-normal shadowing", always=True)
+    shadowing_db: float = key(0.0, number(0, 20), "standard deviation of log-normal shadowing, in dB", always=True)
     power_control: float = key(
-        0.0, number(0, 1), "the share of its path loss in dB that a device makes up for", needs=_PATH_LOSS
+        0.0, number(0, 1), "fraction of its path loss in dB that a device compensates", needs=_PATH_LOSS
     )
     max_delay: int = key(
         0,
         whole(0, 1e4),
-        "each pilot is 0 to this many samples late",
+        "maximum delay of a pilot, in samples",
         label="Greatest delay $D$",
         needs=_CONSTANT_TRAFFIC,
     )
-    access_points: int = key(1, whole(1, 1e4), "of M antennas each, at random on the square", label="Access points $A$")
+    access_points: int = key(
+        1,
+        whole(1, 1e4),
+        "number of access points, each with M antennas at a random position",
+        label="Access points $A$",
+    )
     area_km: float | None = key(
         None,
         number(0, 1e4, "(]"),
-        "a square of this side in place of the round cell, with gain 1 at 1 km; null is 1 with access points",
+        "side of a square area that replaces the round cell (gain 1 at 1 km); by default 1 with access points",
         label="Side of the area (km)",
     )
     stream_length: int | None = key(
         None,
         whole(1),
-        "intervals per trial with window_step; null is 10T",
+        "number of symbol intervals per trial; by default 10T",
         needs=Condition("window_step", lambda values: values.get("window_step")),
         derive=lambda values: 10 * values["T"],
     )
-    data_symbols: int = key(0, whole(0, 1e6), "data symbols that follow each pilot", label="Data symbols $D$")
-    modulation: str = key("qpsk", one_of(MODULATIONS), f"of the data: {', '.join(MODULATIONS)}", needs=_DATA)
+    data_symbols: int = key(0, whole(0, 1e6), "number of data symbols after each pilot", label="Data symbols $D$")
+    modulation: str = key("qpsk", one_of(MODULATIONS), f"modulation of the data: {', '.join(MODULATIONS)}", needs=_DATA)
     data_power_db: float = key(
-        0.0, number(-60, 60), "power of a data symbol relative to a pilot symbol", label="Data power (dB)", needs=_DATA
+        0.0,
+        number(-60, 60),
+        "power of a data symbol relative to a pilot symbol, in dB",
+        label="Data power (dB)",
+        needs=_DATA,
     )
     snr_reference: str = key(
         "device",
@@ -191,7 +203,9 @@ class Scenario:
         "what snr is relative to: device (one with gain 1), or received (each trial's whole signal)",
         needs=_NO_LINK_BUDGET,
     )
-    seed: int = key(0, whole(0, 2**63), "trial i depends on the seed and i alone", always=True)
+    seed: int = key(
+        0, whole(0, 2**63), "random seed; each trial depends only on the seed and its own number", always=True
+    )
     cut_frames: bool = True
 
     def __init_subclass__(cls, name: str = "") -> None:

@@ -38,22 +38,22 @@ class Waveform(Scenario, name="waveform"):
     frequency_offset: float = key(
         0.0,
         number(0, 64),
-        "each frame's phase turns by up to this many turns",
-        label="Frequency offset (turns per frame)",
+        "maximum normalised carrier frequency offset (CFO), in cycles per frame",
+        label="CFO (cycles per frame)",
     )
     fractional_delay: float = key(
-        0.0, number(0, 0.5), "each frame is up to this many samples early or late", label="Timing offset (samples)"
+        0.0, number(0, 0.5), "maximum timing offset of a frame, in samples", label="Timing offset (samples)"
     )
     echoes: int = key(
         0,
         whole(0, 32),
-        "paths after the first, each one sample later and 3 dB weaker than the one before",
+        "number of further paths, each one sample later and 3 dB weaker than the one before",
         label="Echoes",
     )
     payload_length: int = key(
         0,
         whole(0, 100_000),
-        "random QPSK samples after each pilot, with its power and channel",
+        "number of random QPSK samples after each pilot, with its power and channel",
         label="Payload length (samples)",
     )
     noise_correlation: float = key(

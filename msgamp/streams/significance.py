@@ -7,7 +7,8 @@ Electronic Systems 22(2), 1986),
     t = zᴴ S⁻¹ z,        t / (1 + t)  has the distribution  Beta(M, n − M + 1).
 
 The reference is the residual under the frame itself, so payload and other traffic raise the threshold exactly where
-they are. Only if the whole window has one noise level are all its samples the reference, which is more sensitive.
+they are. Only if the whole window has one noise level are all its samples the reference, which is more sensitive. A
+known noise variance is used wherever the residual agrees with it.
 
 Noise whose spectrum resembles the pilot's raises the variance of z by a factor κ, the *colour*. It then has only n/κ
 independent samples. The result is given as the value u that a Gamma(M) variable exceeds with the same probability.
@@ -93,13 +94,13 @@ class Noise:
         levels = np.maximum(local_power[is_usable] / local_free[is_usable], self._least_level)
         self.usual_level = max(known or (float(np.median(levels)) if len(levels) else 0.0), self._least_level)
         agrees = self._agrees(levels, window.length * local_free[is_usable])
-        if len(levels) < 4 * window.length or agrees.mean() < _MOSTLY:
-            return
         if known:
             self._pooled = (_KNOWN * self.usual_level * np.eye(columns), _KNOWN)
-        else:
+        elif len(levels) >= 4 * window.length and agrees.mean() >= _MOSTLY:
             reference = np.flatnonzero(is_usable)[agrees]
-            self._pooled = (residual[reference].T @ residual[reference].conj(), float(free[reference].sum()))
+            samples = float(free[reference].sum())
+            scatter = residual[reference].T @ residual[reference].conj()
+            self._pooled = (scatter + samples * self._least_level * np.eye(columns), samples)
 
     def _agrees(self, levels: Array, samples: Array) -> Array:
         """Return whether `levels`, each measured on so many `samples`, are the usual one."""

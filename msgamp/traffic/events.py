@@ -82,7 +82,7 @@ class EventTraffic(Traffic, name="events"):
     )
     wake: Any = key("exponential", _parse_wake, "how the wake probability falls with distance: exponential, gaussian")
     wake_distance: float = key(
-        4.0, number(0, 1e12, "(]"), "length scale of that fall", label="Wake distance", needs=_BUILT_IN_WAKE
+        4.0, number(0, 1e12, "(]"), "length scale of the wake probability", label="Wake distance", needs=_BUILT_IN_WAKE
     )
     wake_range: float | None = key(
         None, number(0, 1e12, "(]"), "distance at which the wake probability reaches 0", needs=_BUILT_IN_WAKE

@@ -111,7 +111,7 @@ def test_cells_that_differ_get_curves_of_their_own(cells):
     ]
     assert 0 < len(loose) == data["upper_limit"].sum()
     assert max(loose) == ax.get_yticks()[0] < data["aer"][data["aer"] > 0].min()
-    assert ax.get_yticklabels()[0].get_text() == "none"
+    assert ax.get_yticklabels()[0].get_text() == "no errors"
 
 
 def test_several_campaigns_together(cells):

@@ -14,10 +14,12 @@ from matplotlib.figure import Figure
 
 import analysis
 from analysis import report
+from analysis._data.views import views
 from analysis._text import for_latex
+from analysis.plot import main as plot_main
 from campaigns import ConfigError
 from campaigns.intervals import Interval
-from tests.support import PLUG_INS, ROOT, Command, campaign, free_port, wait_for, write
+from tests.support import PLUG_INS, ROOT, Command, campaign, compile_latex, free_port, wait_for, write
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 
@@ -36,6 +38,73 @@ def cells(home, monkeypatch):
     return analysis.gather("default")
 
 
+def test_several_metrics_against_an_expression(cells):
+    at_0_db = cells[(cells.snr == 0) & (cells.algo == "gamp")].sort_values("M")
+    data = analysis.plot_metric(at_0_db, "missed,false_alarm", "M * L / 2^1", ax=Figure().gca())
+    assert data["curve"].unique().tolist() == ["GAMP, Missed-detection rate", "GAMP, False-alarm rate"]
+    assert data["M * L / 2^1"].tolist() == [4, 16, 128] * 2
+    assert data["value"].tolist() == [*at_0_db["missed"], *at_0_db["false_alarm"]]
+
+
+@pytest.mark.parametrize("x", ["M/qq", "qq", "M/", "__import__('os')", "M/algo"])
+def test_a_wrong_x_gets_a_short_message(cells, x):
+    with pytest.raises(ConfigError) as error:
+        analysis.plot_metric(cells, "aer", x, ax=Figure().gca())
+    assert len(str(error.value)) < 150
+
+
+def test_a_condition_is_named_even_at_its_default(cells):
+    cells["M"] = cells["M"].replace(1, 2)
+    assert "snr=0, M=2" in {", ".join(sorted(text.split(", "))[::-1]) for text in analysis.winners(cells)["conditions"]}
+    assert [view.title.split(",")[0] for view in views(cells, ["snr"])] == ["M=2", "M=4", "M=32"]
+
+
+def test_a_hidden_curve_gets_larger_markers(cells):
+    twins = cells[cells.M == 1].assign(aer=lambda each: 0.1 / (1 + each.snr))
+    analysis.plot_metric(twins, "aer", ax=(ax := Figure().gca()))
+    assert ax.lines[0].get_markersize() > 1.5 * ax.lines[1].get_markersize()
+
+
+def test_theory_that_cannot_be_drawn_gives_a_warning(cells, tmp_path, capsys):
+    assert plot_main(["default", "--y", "missed", "--theory", "--out", str(tmp_path / "figure")]) == 0
+    assert "no theory is drawn" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "source,snr,missed,aer\n#1 lab,0,n/a,0.25\n# a remark, with, three, commas\n",
+        "Read off Fig. 3\n\nsource;snr;missed;aer\n#1 lab;0;#N/A;0,25\n",
+        'Errors, as printed,,\r\n# source,snr,missed,aer\r\n"#1 lab",0,–,25 %\r\n',
+    ],
+)
+def test_points_with_titles_comments_and_missing_values(cells, tmp_path, text):
+    (tmp_path / "theirs.csv").write_bytes(text.encode())
+    data = analysis.plot_points(cells, "aer", "snr", tmp_path / "theirs.csv", ax=Figure().gca())
+    assert data.to_numpy().tolist() == [["#1 lab", 0, 0.25]]
+
+
+def test_pgfplots_gets_a_users_additions_and_a_narrow_axis(cells, tmp_path, capsys):
+    def draw(ax):
+        data = analysis.plot_metric(cells[cells.M == 1], "aer", ax=ax)
+        ax.axhline(0.2002)
+        ax.scatter([3], [0.2004], marker="s", label=r"$\mathdefault{30}\degree$")
+        ax.fill_between([1, 2], 1e-9, 0.2001)
+        ax.annotate("here", (3, 0.2004), (4, 0.2006), arrowprops={})
+        ax.set(xlim=(0, 8), ylim=(0.2, 0.201))
+        return data
+
+    analysis.save_figure(draw, tmp_path / "figure")
+    picture = (tmp_path / "figure.tex").read_text()
+    line, marker, corner = (f"{np.log10(y):.6g}" for y in (0.2002, 0.2004, 0.2001))
+    for expected in (f"{{(0,{line}) (8,{line})}}", f"{{(3,{marker})}}", f"(2,{corner})", r"${30}{}^{\circ}$"):
+        assert expected in picture
+    assert "lacks the figure's Annotation" in capsys.readouterr().err
+    preamble = r"\documentclass{article}\usepackage{pgfplots,amsmath,amssymb}\pgfplotsset{compat=1.16}"
+    (tmp_path / "paper.tex").write_text(preamble + r"\begin{document}\input{figure.tex}\end{document}")
+    compile_latex(tmp_path / "paper.tex")
+
+
 def test_a_rate_without_errors_stands_apart_and_below_all_measurements(cells):
     cells.loc[cells.M == 32, ["aer", "aer_low"]] = 0.0
     data = analysis.plot_metric(cells[cells.algo == "arbp"], "aer", "M", ax=(ax := Figure().gca()))
@@ -44,7 +113,7 @@ def test_a_rate_without_errors_stands_apart_and_below_all_measurements(cells):
     measured = data["aer"][~data["upper_limit"]]
     (row,) = set(heights[np.isfinite(heights)]) - set(measured)
     assert row < measured.min()
-    assert {tick.get_text(): tick.get_position()[1] for tick in ax.get_yticklabels()}["none"] == row
+    assert {tick.get_text(): tick.get_position()[1] for tick in ax.get_yticklabels()}["no errors"] == row
     assert len({line.get_color() for line in ax.lines if line.get_gid() in set(data["curve"])}) == 2
 
 
