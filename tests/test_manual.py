@@ -27,6 +27,7 @@ def follow(page, folder, source=ROOT):
         )
 
 
+@pytest.mark.slow
 def test_the_tutorial(folder):
     follow("tutorial.md", folder)
     missed = pd.read_csv(folder / "figures" / "missed.csv").pivot(index="M", columns="curve", values="missed_top_k")
@@ -58,6 +59,7 @@ def test_the_sigmf_example(tmp_path):
     assert false / frames <= 0.003
 
 
+@pytest.mark.slow
 def test_each_addition_to_the_source_takes_one_file(folder):
     for package in ("msgamp", "campaigns", "conf"):
         shutil.copytree(ROOT / package, folder / package)

@@ -195,6 +195,7 @@ def test_a_link_budget_is_the_snr_that_it_implies(folder, capsys):
         assert analysis.plot_metric(analysis.gather("default"), x=x, ax=Figure().subplots())["curve"].nunique() == 1
 
 
+@pytest.mark.slow
 def test_stop_below_skips_the_same_cells_for_any_batches(folder):
     grid = {"snr": [10, -20, 0, 20], "M": [1, 8], "algo": "covariance", "trials": 60, "stop_metric": "missed_top_k"}
     everything = slot(**grid, campaign="all").set_index(["M", "snr"])["missed_top_k_high"]

@@ -40,6 +40,7 @@ def under_way(folder, campaign="default"):
     return lambda: len(batch_files(folder, campaign)) >= 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "workers"),
     [

@@ -29,6 +29,7 @@ def is_near(cell, metric, expected):
     return 2 * low - value <= expected <= 2 * high - value and high < 4 * low
 
 
+@pytest.mark.slow
 def test_all_kinds_of_metric_match_their_closed_forms(folder):
     cell = quietly(*ORTHOGONAL.split(), snr=0, trials=3000, keep_trials=1000, metrics=own_missed, target_pfa=1e-8).iloc[
         0

@@ -176,6 +176,7 @@ def test_a_scheduler_cannot_reach_outside_the_arrays(blocks):
         run(SMALL.draw().problem(5), lambda beliefs: iter([blocks]))
 
 
+@pytest.mark.slow
 @given(
     devices=st.integers(1, 70),
     length=st.integers(1, 9),
