@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-slow test-torch test-slurm test-ray captures docs coverage install
+.PHONY: run test test-slow test-torch test-slurm test-ray captures gallery docs coverage install
 
 run: install
 	$(BIN)/python -m campaigns.run -m snr=0,4,8 algo=gamp,hygamp,arbp
@@ -41,6 +41,13 @@ test-ray:
 # Scores the receiver on recordings with known frames: make captures CAPTURES=FOLDER
 captures: install
 	$(BIN)/python examples/score_captures.py "$(CAPTURES)"
+
+# Runs the commands of docs/gallery.md, and renews its figures.
+gallery: install
+	rm -rf build/gallery && mkdir -p build/gallery docs/figures/gallery
+	sed -n '/^```sh/,/^```$$/p' docs/gallery.md | grep -v '^```' > build/gallery/commands
+	cd build/gallery && PATH="$(CURDIR)/$(BIN):$$PATH" sh -e commands
+	cp build/gallery/gallery/*.png docs/figures/gallery/
 
 docs: .venv/.installed-dev
 	$(BIN)/python docs/generate.py

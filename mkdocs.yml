@@ -16,8 +16,8 @@ validation:
 nav:
   - index.md
   - tutorial.md
-  - How to: [configuration.md, campaigns.md, rare.md, traffic.md, data.md, optimal.md, plugins.md, learned.md, figures.md, signals.md, clusters.md]
-  - What is computed: [model.md, algorithms.md, intervals.md]
-  - Measured: [baselines.md, results.md, performance.md]
+  - gallery.md
+  - How to: [configuration.md, campaigns.md, figures.md, plugins.md, learned.md, rare.md, traffic.md, data.md, optimal.md, signals.md, clusters.md]
+  - Explanation: [model.md, algorithms.md, intervals.md, baselines.md, results.md, performance.md]
   - Reference: [glossary.md, reference/keys.md, reference/columns.md, reference/api.md, storage.md]
   - Development: [contributing.md, architecture.md]

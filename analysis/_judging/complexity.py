@@ -104,7 +104,7 @@ def complexity(cells: pd.DataFrame) -> pd.DataFrame:
             for algorithm, cell in by_algorithm.items():
                 costs[algorithm] = _measured_costs(cell) | _costs_to_reach_genie(cell, genie)
             for algorithm, cell in by_algorithm.items():
-                names = {"conditions": view.title, "snr": snr, "algorithm": method_label(cell)}
+                names = {"conditions": view.departures, "snr": snr, "algorithm": method_label(cell)}
                 relative = _relative_costs(costs[algorithm], costs.get("hygamp", {}))
                 rows.append(names | costs[algorithm] | relative)
     return pd.DataFrame(rows)

@@ -16,7 +16,7 @@ class Sampling:
     """The key `sampling`."""
 
     sampling: str = key(
-        "plain", one_of(("plain", "importance")), "plain, or importance: provoke rare errors, and weight each trial"
+        "plain", one_of(("plain", "importance")), "plain Monte Carlo, or importance sampling: plain, importance"
     )
 
 

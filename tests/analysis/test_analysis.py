@@ -106,9 +106,8 @@ def test_cells_that_differ_get_curves_of_their_own(cells):
 
     # A point without errors lies below all measured ones, on no curve.
     assert data["upper_limit"].tolist() == (data["aer"] == 0).tolist()
-    loose = [
-        y for line in ax.lines if line.get_gid() is None and line.get_label().startswith("_") for y in line.get_ydata()
-    ]
+    markers = [line for line in ax.lines if line.get_linestyle() == "None" and line.get_label().startswith("_")]
+    loose = [y for line in markers for y in line.get_ydata()]
     assert 0 < len(loose) == data["upper_limit"].sum()
     assert max(loose) == ax.get_yticks()[0] < data["aer"][data["aer"] > 0].min()
     assert ax.get_yticklabels()[0].get_text() == "no errors"
@@ -123,9 +122,9 @@ def test_several_campaigns_together(cells):
 
 def test_an_algorithm_without_an_option_stands_in_all_its_views(cells):
     found = {view.title: set(view.cells["algo"]) for view in views(cells, ["snr"])}
-    assert found["sparsity=window"] == {"hygamp", "arbp", "ohygamp", "genie"}
+    assert found["M=2, sparsity=window"] == {"hygamp", "arbp", "ohygamp", "genie"}
     assert found["M=4"] == {"arbp"}
-    assert len(found[""]) == 6
+    assert len(found["M=2"]) == 6
 
 
 def test_the_paired_interval_is_near_a_bootstraps(cells):

@@ -147,6 +147,7 @@ def test_a_dry_run_estimates_and_writes_nothing(folder, capsys):
     assert not (folder / "results").exists()
 
 
+@pytest.mark.slow
 def test_an_iteration_limit_that_holds_a_result_back_is_pointed_out(folder, capsys):
     grid = ["scenario=massive_mimo", "M=8", "gain_spread_db=30", "iterations=10,60", "trials=10", "workers=0"]
     assert main(grid) == 0

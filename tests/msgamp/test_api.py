@@ -22,13 +22,14 @@ def test_the_numerics_stand_alone():
 
 @pytest.mark.parametrize("algo", msgamp.ALGORITHMS)
 def test_every_algorithm_works_in_any_units(algo):
-    plain = msgamp.estimate(Y, PILOTS, 0.1, algo, support=TRUTH.support, iterations=6)
+    options = {"support": TRUTH.support, "iterations": 6} | ({"sweeps": 16, "chains": 2} if "gibbs" in algo else {})
+    plain = msgamp.estimate(Y, PILOTS, 0.1, algo, **options)
     assert np.linalg.norm(plain.channels - TRUTH.channels) < 0.2 * np.linalg.norm(TRUTH.channels)
     assert plain.flops > 0
     for volts, pilot_unit in [(1e-6, 1), (1e20, 1e12)]:
         unit = volts / pilot_unit
         y, pilots = Y.astype(complex) * volts, PILOTS.astype(complex) * pilot_unit
-        scaled = msgamp.estimate(y, pilots, 0.1 * volts**2, algo, gain=unit**2, support=TRUTH.support, iterations=6)
+        scaled = msgamp.estimate(y, pilots, 0.1 * volts**2, algo, gain=unit**2, **options)
         assert np.array_equal(scaled.active, plain.active)
         assert scaled.channels / unit == pytest.approx(plain.channels, abs=2e-3)
 

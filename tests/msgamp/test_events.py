@@ -68,6 +68,7 @@ def test_positions_reach_the_receiver_and_may_be_fixed():
     assert np.array_equal(positions(0, fixed_positions=True), positions(1, fixed_positions=True))
 
 
+@pytest.mark.slow
 def test_the_prior_helps_on_the_same_draws(folder):
     grid = ("scenario=alarms", "N=80", "L=6", "M=8", "algo=ep,hygamp,vamp,covariance", "prior=matched,independent")
     cells = quietly(*grid, "trials=150")

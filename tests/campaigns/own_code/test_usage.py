@@ -74,6 +74,7 @@ def test_the_same_holds_within_a_helper(folder, access):
     assert (len(set(used)), len(set(unused))) == (2, 1)
 
 
+@pytest.mark.slow
 def test_editing_a_detector_keeps_the_baselines_of_a_model_in_the_same_file(folder):
     code = "def louder(draw, rng):\n    return draw.replace(gain=2 * draw.gain)\n"
     code += "def own(problem):\n    return constant(problem, {})"

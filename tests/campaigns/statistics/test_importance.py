@@ -60,6 +60,7 @@ def test_all_kinds_of_metric_match_their_closed_forms(folder):
     assert 0.3 < point["missed"] / active.cdf(silent.isf(point["false_alarm"])) < 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -113,6 +114,7 @@ def test_a_cell_stops_when_its_interval_is_narrow_enough(folder):
     assert 0.39 < (cell["aer_high"] - cell["aer_low"]) / 2 / cell["aer"] <= 0.4
 
 
+@pytest.mark.slow
 def test_a_failure_that_no_move_provokes_is_flagged_everywhere_with_its_trials(folder):
     def unlucky(problem, rng):
         result = msgamp.estimate(problem.y, problem.pilots, problem.noise_var, "ep", traffic="synchronous")

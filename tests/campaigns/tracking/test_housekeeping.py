@@ -227,7 +227,7 @@ HELPER = (
 )
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])
 def test_analysis_equals_a_fresh_computation_after_any_housekeeping(folder, tmp_path, monkeypatch, seed):
     rng, name, left_behind = random.Random(seed), "a", {}
     write(folder, "algo/own.yaml", "estimator: own.py:own")
