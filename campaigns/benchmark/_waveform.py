@@ -37,9 +37,21 @@ def waveform() -> Iterator[Measure]:
     yield Measure("frame_search / matched-filter bank", float(np.median(seconds["told"] / seconds["bank"])))
     yield Measure("the same with all parameters unknown", float(np.median(seconds["untold"] / seconds["bank"])))
     yield Measure("frame_search: time at 10 × the length", float(np.median(seconds["long"] / seconds["told"])), 11)
-    short, long = (peak_bytes(partial(listen, repeats)) for repeats in (6, 18))
-    yield Measure("frame_search: memory at 3 × the length", long / short, 1.1, f"{long / 1e6:.1f} MB")
+    yield _memory()
     yield from _with_a_frequency_search()
+
+
+def _memory() -> Measure:
+    """Compare the peak memory of two streams. Both are long enough to fill the front end's buffers."""
+    truth = Waveform(devices=8, pilot_length=96, window=8192, antennas=1, cut_frames=False).draw()
+    y = truth.problem(snr=0).y[0]
+
+    def listen(repeats: int) -> int:
+        return sum(1 for _ in receive((y for _ in range(repeats)), truth.pilots, model="waveform"))
+
+    listen(1)
+    short, long = (peak_bytes(partial(listen, repeats)) for repeats in (8, 40))
+    return Measure("frame_search: memory at 5 × the length", long / short, 1.1, f"{long / 1e6:.1f} MB")
 
 
 def _with_a_frequency_search() -> Iterator[Measure]:
