@@ -202,13 +202,18 @@ def conditions_of(cell: Cell, free: Collection[str] = ()) -> dict[str, Any]:
     return conditions
 
 
-def differing_conditions(cells: Sequence[Cell]) -> set[str]:
-    """Return the keys of the conditions that have different values in the cells to which they apply."""
+def condition_values(cells: Sequence[Cell]) -> dict[str, set[Any]]:
+    """Return the values that each condition has in the cells. None stands for cells to which it does not apply."""
     values = defaultdict(set)
     for cell in cells:
         for key, value in conditions_of(cell).items():
             values[key].add(value)
-    return {key for key, distinct in values.items() if len(distinct - {None}) > 1 and key != MODEL_CODE}
+    return values
+
+
+def differing_conditions(cells: Sequence[Cell]) -> set[str]:
+    """Return the keys of the conditions that have different values in the cells to which they apply."""
+    return {key for key, values in condition_values(cells).items() if len(values - {None}) > 1 and key != MODEL_CODE}
 
 
 def format_settings(settings: dict[str, Any]) -> str:

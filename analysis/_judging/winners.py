@@ -12,6 +12,7 @@ import pandas as pd
 from analysis._data.cells import (
     Cell,
     changed_options,
+    condition_values,
     conditions_of,
     differing_conditions,
     format_settings,
@@ -82,8 +83,9 @@ def winners(cells: pd.DataFrame, metric: str | None = None) -> pd.DataFrame:
     if metric:
         metric = chosen("metric", metric, comparable(metrics))
     groups = _competitors(cells)
-    varying = _varying_conditions([group[0] for group in groups])
-    swept = differing_conditions([group[0] for group in groups])
+    one_per_group = [group[0] for group in groups]
+    varying = {key for key, values in condition_values(one_per_group).items() if len(values) > 1}
+    swept = differing_conditions(one_per_group)
     rows = []
     for group in groups:
         name = metric or main_metric(group)
@@ -102,15 +104,6 @@ def _competitors(cells: pd.DataFrame) -> list[list[Cell]]:
         if not is_oracle(cell):
             groups[tuple(conditions_of(cell).items())].append(cell)
     return list(groups.values())
-
-
-def _varying_conditions(cells: Sequence[Cell]) -> set[str]:
-    """Return the keys of the conditions on which the cells do not all agree."""
-    values = defaultdict(set)
-    for cell in cells:
-        for key, value in conditions_of(cell).items():
-            values[key].add(value)
-    return {key for key, distinct in values.items() if len(distinct) > 1}
 
 
 def _describe_conditions(cell: Cell, varying: set[str], swept: set[str]) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from msgamp._types import Array
-from msgamp.streams.bursts import MARGIN, Bursts
+from msgamp.streams.bursts import MARGIN, Bursts, phase_per_turn
 
 # So many zeros in a row are a gap in the recording. Fewer may come from a coarse converter.
 _LEAST_GAP = 8
@@ -69,8 +69,10 @@ class Window:
 
     def phase_per_turn(self, frames: Bursts) -> Array:
         """Return the phase at each sample of the `shapes`, for a frequency offset of one cycle per frame."""
-        time = self.rows(frames) if self.periodic else np.arange(-MARGIN, self.length + MARGIN)
-        return 2 * np.pi / self.length * (time - (self.length - 1) / 2)
+        if not self.periodic:
+            return phase_per_turn(self.length)
+        # A periodic frame wraps around, so its phase follows the window's time and not its own.
+        return 2 * np.pi / self.length * (self.rows(frames) - (self.length - 1) / 2)
 
     def distance(self, first: Array, second: Array) -> Array:
         """Return the number of samples between two starts."""
