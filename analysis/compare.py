@@ -43,13 +43,13 @@ def _compare(arguments: Namespace) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     parser = command_parser(
-        "compare", "Compare two algorithms on their common trials. The difference is the first less the second."
+        "compare", "Compare two algorithms on their common trials. The difference is the first minus the second."
     )
     parser.add_argument("--algos", nargs=2, required=True, metavar=("FIRST", "SECOND"))
     parser.add_argument(
         "--metric", default="nmse_db", help=f"{', '.join(comparable(METRICS))}, or yours (default: nmse_db)"
     )
-    parser.add_argument("--csv", type=Path, metavar="FILE", help="write the numbers here too")
+    parser.add_argument("--csv", type=Path, metavar="FILE", help="also write the numbers to this file")
     arguments = parser.parse_args(argv)
     return exit_status(lambda: _compare(arguments))
 

@@ -76,7 +76,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--target", type=float, metavar="VALUE", help="the value of y that --least must reach")
     parser.add_argument("--theory", action="store_true", help="draw state evolution over the NMSE of gamp and mmv_amp")
-    parser.add_argument("--points", type=Path, action="append", default=[], metavar="CSV", help="draw these points too")
+    parser.add_argument(
+        "--points",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="CSV",
+        help="a CSV file of further points to draw, such as published values",
+    )
     parser.add_argument("--out", type=Path, metavar="STEM", help="default: results/CAMPAIGN/figures/Y_vs_X")
     arguments = parser.parse_args(argv)
     return exit_status(lambda: _plot(arguments))

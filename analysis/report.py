@@ -29,9 +29,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     parser = command_parser("report", "Write figures, tables, verdicts and one page that shows them all.")
     parser.add_argument("--out", type=Path, metavar="DIR", help="default: results/CAMPAIGN/report")
-    parser.add_argument("--figures", type=Path, metavar="YAML", help="your own choice of figures")
+    parser.add_argument("--figures", type=Path, metavar="YAML", help="a YAML file that chooses the figures")
     parser.add_argument(
-        "--points", type=Path, action="append", default=[], metavar="CSV", help="values to compare with"
+        "--points", type=Path, action="append", default=[], metavar="CSV", help="a CSV file of values to compare with"
     )
     arguments = parser.parse_args(argv)
     return exit_status(lambda: _report(arguments))

@@ -12,6 +12,7 @@ from typing import Any
 
 from campaigns._cells.metrics import described
 from campaigns._keys import rarest_failure
+from campaigns._statistics.convergence import is_iterative
 from campaigns._statistics.stopping import ALL_TRIALS
 from campaigns._storage.records import FINISHED, Record
 from campaigns._values import shared_words, without
@@ -29,7 +30,7 @@ _WORSE_THAN_ZERO_NOTE = (
     "all-zero estimate. These trials are included in the results."
 )
 _BLIND_NOTE = (
-    "Importance sampling provokes only the errors that come from the fading and noise of one or two devices.\n"
+    "Importance sampling speeds up only the errors that come from the fading and noise of one or two devices.\n"
     'A failure of any other kind may have gone unseen if its probability per trial is below "blind below".'
 )
 # The metrics that are shown first whenever they were measured, and their headings.
@@ -172,8 +173,7 @@ def _remarks(record: Record) -> list[str]:
     results = record.results
     remarks = []
     if results.get("diverged"):
-        is_iterative = results.get("iterations_mean", 0) > 1
-        remarks.append(f"{results['diverged']} {'diverged' if is_iterative else 'worse than zero'}")
+        remarks.append(f"{results['diverged']} {'diverged' if is_iterative(results) else 'worse than zero'}")
     if rarest := rarest_failure(record.settings, record.trials):
         remarks.append(f"blind below {rarest:.0e}")
     if record.warning:

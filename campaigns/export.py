@@ -95,14 +95,22 @@ def main(argv: Sequence[str] | None = None) -> int:
         "overrides", nargs="*", metavar="key=value", help="as for campaigns.run; trials is the number of draws"
     )
     parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="a name that ends in .npz or .mat")
-    parser.add_argument("--stream", type=int, default=0, help="another number gives other draws, as for validation")
+    parser.add_argument(
+        "--stream", type=int, default=0, help="number of the random stream; use another one for a validation set"
+    )
     parser.add_argument(
         "--only", type=lambda text: text.split(","), default=[], metavar="A,B", help="write only y and these variables"
     )
     parser.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")
     parser.add_argument("-m", "--multirun", action="store_true", help=argparse.SUPPRESS)
     parser.add_argument(
-        "-cd", "--config-dir", type=Path, action="append", default=[], metavar="DIR", help="your own config files"
+        "-cd",
+        "--config-dir",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="DIR",
+        help="folder of your own configuration files and plug-ins",
     )
     arguments = parser.parse_intermixed_args(argv)
     return exit_status(lambda: _export(arguments))

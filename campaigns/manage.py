@@ -212,7 +212,7 @@ def _rename(arguments: argparse.Namespace) -> None:
             store.folder.rename(target.folder)
         for report in _reports(client, store.campaign):
             client.update_run(report.info.run_id, name=new_name)
-    print(f"Renamed {store.campaign} to {new_name}. To go on with it, give campaign={shlex.quote(new_name)}.")
+    print(f"Renamed {store.campaign} to {new_name}. To continue it, give campaign={shlex.quote(new_name)}.")
 
 
 def _with_campaign(command: str, name: str) -> str:
@@ -316,10 +316,11 @@ def _count_row_files(store: Store) -> int:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with the arguments `argv`, and return its exit status."""
     parser = argparse.ArgumentParser(
-        prog="python -m campaigns.manage", description="Look after campaigns, in results/ and in MLflow together."
+        prog="python -m campaigns.manage",
+        description="List, rename and delete campaigns, in results/ and in MLflow together.",
     )
     actions = parser.add_subparsers(required=True, metavar="ACTION")
-    actions.add_parser("list", help="all campaigns, and whether MLflow agrees").set_defaults(action=_list)
+    actions.add_parser("list", help="list all campaigns, and whether MLflow agrees").set_defaults(action=_list)
 
     rename = actions.add_parser("rename", help="give a campaign another name")
     rename.add_argument("old")
@@ -331,7 +332,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     delete.add_argument("-y", "--yes", action="store_true", help="do not ask")
     delete.set_defaults(action=_delete)
 
-    drop = actions.add_parser("drop", help="delete some of its cells")
+    drop = actions.add_parser("drop", help="delete some cells of a campaign")
     drop.add_argument("campaign")
     drop.add_argument("-y", "--yes", action="store_true", help="do not ask")
     drop.add_argument("conditions", nargs="+", metavar="key=a,b", help="such as algo=gamp snr=0,4, or superseded=true")

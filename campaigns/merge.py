@@ -70,7 +70,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("campaign", metavar="NAME")
     parser.add_argument(
-        "folders", nargs="*", type=Path, metavar="FOLDER", help="holds results/NAME, or is it; it is only read"
+        "folders",
+        nargs="*",
+        type=Path,
+        metavar="FOLDER",
+        help="a campaign's folder, or a folder that contains results/NAME; it is not changed",
     )
     arguments = parser.parse_args(argv)
     return exit_status(lambda: _merge(arguments.campaign, arguments.folders))

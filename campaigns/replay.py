@@ -135,7 +135,7 @@ def _compare(row: dict[str, Any], stored: dict[str, Any], same_code: bool) -> No
     scalars = [name for name in names if np.ndim(row[name]) == 0]
     differing = [name for name in scalars if not math.isclose(row[name], stored[name], rel_tol=_RELATIVE_TOLERANCE)]
     if not differing:
-        print("Equal to the stored trial, but for rounding.")
+        print("Equal to the stored trial, except for rounding.")
         return
     figures = ", ".join(f"{name} is {row[name]:.6g}, not {stored[name]:.6g}" for name in differing[:3])
     message = f"Warning: this does not reproduce the stored trial: {figures}."

@@ -29,7 +29,7 @@ from campaigns._keys import (
     rarest_failure,
     rivals,
 )
-from campaigns._statistics.convergence import chains_disagree
+from campaigns._statistics.convergence import chains_disagree, is_iterative
 from campaigns._storage.records import FORMAT
 from campaigns._text_files import read_text, read_yaml
 from campaigns._values import as_text, flag_columns, is_value, shared_words, show, without
@@ -43,6 +43,7 @@ __all__ = [  # noqa: RUF022 (grouped by subject)
     "chains_disagree",
     "code_of_run",
     "described",
+    "is_iterative",
     "read_table",
     # What a cell's settings mean.
     "KEYS",

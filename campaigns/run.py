@@ -59,7 +59,14 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--dry-run", action="store_true", help="list the cells, and estimate time and memory")
     parser.add_argument("-c", "--cfg", nargs="?", const="job", choices=["job", "all"], help="print the configuration")
     parser.add_argument("--resolve", action="store_true", help=argparse.SUPPRESS)
-    parser.add_argument("-cd", "--config-dir", action="append", default=[], metavar="DIR", help="your own config files")
+    parser.add_argument(
+        "-cd",
+        "--config-dir",
+        action="append",
+        default=[],
+        metavar="DIR",
+        help="folder of your own configuration files and plug-ins",
+    )
     parser.add_argument("-cn", "--config-name", metavar="NAME", help="a file in DIR that overrides the defaults")
     return parser
 
@@ -136,7 +143,9 @@ def _report(plan: Plan, ending: Ending) -> int:
         raise CampaignError(f"{len(failed)} of {len(records)} cells failed")
     if plan.shard:
         state = "is done" if all(record.status == "finished" for record in records) else "has used its time budget"
-        print(f"Shard {plan.shard} {state}. After all: python -m campaigns.merge {shlex.quote(plan.campaign)}")
+        print(
+            f"Shard {plan.shard} {state}. When all shards are done, run: python -m campaigns.merge {shlex.quote(plan.campaign)}"
+        )
     elif not any(record.trials for record in records):
         raise CampaignError("the time budget ran out before the first trial")
     return 0

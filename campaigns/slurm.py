@@ -17,8 +17,8 @@ from campaigns.run import plan_of
 _HELP = """\
 usage: python -m campaigns.slurm [sbatch's options] [--array=N] [--dry-run] [what campaigns.run takes]
 
-Submit a campaign from this folder, which all nodes must see, as they must this Python.
-At its time limit a job requeues itself, and goes on.
+Submit a campaign from this folder, which all nodes must see. They need this Python environment too.
+At its time limit a job requeues itself, and then resumes.
 
   --array=N    N jobs that each compute a shard, and one that merges them; N%K runs K at a time.
                Without it, one job runs a Ray cluster on all its nodes.

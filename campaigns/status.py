@@ -89,8 +89,12 @@ def _show(campaign: str) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with the arguments `argv`, and return its exit status."""
-    parser = argparse.ArgumentParser(prog="python -m campaigns.status", description="Show where campaigns stand.")
-    parser.add_argument("campaign", nargs="?", help="its cells are listed; by default, a line per campaign")
+    parser = argparse.ArgumentParser(
+        prog="python -m campaigns.status", description="Show the progress and the results of campaigns."
+    )
+    parser.add_argument(
+        "campaign", nargs="?", help="list the cells of this campaign; by default, each campaign gets one line"
+    )
     arguments = parser.parse_args(argv)
     if arguments.campaign is None:
         return exit_status(_show_all)

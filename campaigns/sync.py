@@ -35,7 +35,7 @@ def _sync(campaign: str, restore: bool) -> None:
         print(f"{up_to_date}.")
         return
     deleted = "; ".join(sorted(mirror.deleted))
-    print(f"{up_to_date}, but for the runs that were deleted there: {deleted}")
+    print(f"{up_to_date}, except for the runs that were deleted there: {deleted}")
     print(f"--restore brings them back, and python -m campaigns.manage drop {shlex.quote(campaign)} … removes cells.")
 
 

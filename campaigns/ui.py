@@ -122,7 +122,7 @@ def _show(arguments: argparse.Namespace) -> None:
         _visit(experiment, uri, open_browser=not arguments.no_browser)
         return
     port = _free_port(arguments.port)
-    print("Starting MLflow's server on this machine alone; Ctrl-C ends it.", flush=True)
+    print("Starting MLflow's server for this machine only; Ctrl-C ends it.", flush=True)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with _server(uri, port) as server:
         _visit(experiment, f"http://127.0.0.1:{port}", open_browser=not arguments.no_browser)

@@ -78,7 +78,7 @@ class _TableLayout(NamedTuple):
 def _write_sample(path: Path, model: str) -> None:
     """Simulate a recording of `model`, and write it to a new file together with its true frames."""
     if path.suffix.lower() not in (".mat", ".npz"):
-        raise ValueError(f"the sample's name must end in .mat or .npz, unlike {path}")
+        raise ValueError(f"the sample's name must end in .mat or .npz, but it is {path}")
     truth = _SAMPLE_SCENARIOS[model].draw()
     arrays: dict[str, Any] = as_variables(truth.problem(snr=10)) | {"true_frames": truth.frames}
     if model == "slot":

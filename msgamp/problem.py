@@ -165,7 +165,7 @@ class Problem:
 
     @property
     def is_traced(self) -> bool:
-        """Whether anyone reads what `observe` is told. If not, an estimator may save the work."""
+        """Whether the calls of `observe` are recorded. If not, an estimator may save the work."""
         return self.observe is not ignore
 
     @property

@@ -77,8 +77,8 @@ def test_each_addition_to_the_source_takes_one_file(folder):
     for package in ("msgamp", "campaigns", "conf"):
         shutil.copytree(ROOT / package, folder / package)
     follow("contributing.md", folder, source=folder)
-    calm, spiky = summary(folder).sort_values("spike_share").itertuples()
-    assert (calm.algo, spiky.spike_share) == ("ridge", 0.1)
+    calm, spiky = summary(folder).sort_values("spike_fraction").itertuples()
+    assert (calm.algo, spiky.spike_fraction) == ("ridge", 0.1)
     assert calm.nmse_db < spiky.nmse_db
     assert spiky.wrong_count_low < spiky.wrong_count < spiky.wrong_count_high
     errors = summary(folder, "pairs").set_index("sparsity")["missed_top_k"]

@@ -149,7 +149,7 @@ def _column_name(heading: str, known: list[str], file: Path) -> str:
     is_known = heading.lower() in [name.lower() for name in known]
     if is_known or checks.suggestion(heading, known).endswith("?"):
         return chosen("column", heading, known)
-    warn(f"{file}: the column {heading!r} is no key or metric, and is ignored")
+    warn(f"{file}: the column {heading!r} is neither a key nor a metric, and is ignored")
     return f"{_IGNORED}{heading}"
 
 

@@ -163,7 +163,7 @@ def _antenna_figure(cells: pd.DataFrame) -> Iterator[Drawing]:
     arbp = View(view.title, view.cells[is_arbp].sort_values("M"))
     sweeps_both = arbp.cells["M"].nunique() > 1 and arbp.cells["snr"].nunique() > 1
     if sweeps_both and not is_small_family(on_curves(view, "snr", fewest_points=2), "snr", "M"):
-        yield _drawing("Activity error rate against snr, for each M", arbp, Request(y="aer", name="aer_antennas"))
+        yield _drawing("Activity error rate against the SNR, for each M", arbp, Request(y="aer", name="aer_antennas"))
 
 
 def _at_snr(view: View, snr: float) -> View:

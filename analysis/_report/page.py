@@ -23,7 +23,7 @@ from analysis._report.contents import Section, Table, sections
 from analysis._tables import numeric_columns, save_table
 from analysis._text import counted
 from campaigns import ConfigError, tracking
-from campaigns.results import departures
+from campaigns.results import departures, is_iterative
 from campaigns.tracking import REPORTS, talking_to
 
 _PAGE = "index.html"
@@ -34,10 +34,10 @@ _HEADLINE_KEYS = ("N", "L", "T", "M", "rho", "snr", "traffic")
 _MOST_CELLS_IN_A_WARNING = 5
 _FLAGGED = (
     "have results that rest on few effective trials, so that their intervals are unreliable. These have a ring in "
-    "figures and a * in tables. The trials that move them most, for campaigns.replay, are"
+    "figures and a * in tables. The trials that dominate them, for campaigns.replay, are"
 )
 _WEIGHTED = (
-    "use importance sampling, which provokes only errors from the fading and noise of one or two devices. Any other "
+    "use importance sampling, which speeds up only errors from the fading and noise of one or two devices. Any other "
     "failure may have gone unseen if its probability per trial is below this"
 )
 # Checking a per-trial table means downloading it, so the warnings check only this many.
@@ -200,8 +200,7 @@ def _warnings(cells: pd.DataFrame) -> list[str]:
         elif cell["status"] != "finished":
             unfinished.append(f"{cell['name']} ({cell['status']})")
         if cell["diverged"]:
-            is_iterative = (cell["iterations_mean"] or 0) > 1
-            (diverged if is_iterative else worse_than_zero).append(f"{cell['name']} ({cell['diverged']})")
+            (diverged if is_iterative(cell) else worse_than_zero).append(f"{cell['name']} ({cell['diverged']})")
         if "," in cell["code"]:
             mixed_code.append(cell["name"])
         if cell["flagged_metrics"]:

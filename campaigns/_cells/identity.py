@@ -87,7 +87,7 @@ def what_changed(old: str, new: str, algo: str) -> str:
     """
     before, after = (dict(re.findall(r"(\S+?)=(\S+)", code)) for code in (old, new))
     if "model" not in before:
-        return "they are from other code"
+        return "they were computed by different code"
     changed = [name for name in {**before, **after} if before.get(name) != after.get(name)]
     return "; ".join(_change(name, before.get(name, ""), after.get(name, ""), algo) for name in changed)
 
@@ -105,7 +105,9 @@ def _change(name: str, old: str, new: str, algo: str) -> str:
         return "whether your function gets its trial's generator differs"
     if name == "calls":
         revised = sorted(set(new.split("+")) - set(old.split("+")) - {""}) or old.split("+")
-        return "your code can run our algorithms, of which " + ", ".join(revised).replace("@", " is at revision ")
+        return "your code can call the built-in algorithms, of which " + ", ".join(revised).replace(
+            "@", " is at revision "
+        )
 
     old_function, _, old_version = old.rpartition("@")
     function, _, version = new.rpartition("@")

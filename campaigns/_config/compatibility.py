@@ -59,5 +59,5 @@ def check_sampling(cell: Cell) -> None:
         if metric.given == "slot" and "slot" not in cell.scenario.traits:
             raise ValueError(
                 f"sampling=importance gives no {metric.name} under traffic={cell.settings['traffic']}: "
-                "it provokes swaps of two devices only in slots"
+                "it makes swaps of two devices more likely only in slots"
             )

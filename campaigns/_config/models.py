@@ -97,7 +97,7 @@ def _new_fields(cls: type[Scenario], base: type[Scenario], definition: Definitio
     inherited = {each.name for each in dataclasses.fields(base)}
     for key, each in key_fields(base).items():
         if key in definition.options or each.name in definition.options:
-            raise ValueError(f"{key} is a key of its own, and no option: set {each.name} in the class, or {key}=...")
+            raise ValueError(f"{key} is a key, and not an option: set {each.name} in the class, or {key}=...")
 
     defaults = {}
     for each in dataclasses.fields(cls):

@@ -223,7 +223,7 @@ def _metric(definition: Definition, token: str) -> Listed:
         return Listed(name)
     definition.check_fields("function", ("label", "kind"))
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}", name):
-        raise ValueError("a metric's name is a column's: use letters, digits and _")
+        raise ValueError("a metric's name becomes a column's name, so use only letters, digits and _")
     if is_column(name):
         raise ValueError(f"results have a column {name} already: give the metric another name")
     kind = checks.choice("kind", definition.fields.get("kind", "ratio"), KINDS)

@@ -132,7 +132,7 @@ class Driver:
         if repeated:
             note(f"{repeated:,} stored trials lack a metric that is new or edited, and are computed again for it.")
         if any(self.records[ledger.id].summed and ledger.keep < ledger.rule.keep_trials for ledger in ledgers):
-            note("Cells that have sums already keep as many rows as they have, whatever keep_trials says.")
+            note("The new keep_trials does not apply to cells that have already stored sums.")
         if self._store.shards() and self.should_continue:
             note("This campaign has shards, whose trials count only after python -m campaigns.merge.")
         for ledger in ledgers:

@@ -22,7 +22,7 @@ from campaigns._statistics.stopping import StopRule
 from campaigns._storage.records import Record, versions, with_metrics
 from campaigns._terminal.console import duration
 
-_OLD_RESULTS = "The old results are kept; accept_code_change=true goes on from them instead."
+_OLD_RESULTS = "The old results are kept; accept_code_change=true continues from them instead."
 
 
 class Matches(NamedTuple):

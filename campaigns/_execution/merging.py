@@ -48,7 +48,7 @@ def _campaign_in(folder: Path, campaign: str) -> Store:
         store = Store(path.name, path.parent)
         if store.exists():
             return store
-    raise ConfigError(f"{folder} holds no campaign {campaign!r}, and is none")
+    raise ConfigError(f"{folder} is not a campaign's folder, and contains no campaign {campaign!r}")
 
 
 class Merge:

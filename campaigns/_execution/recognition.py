@@ -80,7 +80,7 @@ class Recognition:
             return {}
         differing_marks = self._differing_marks(store, record, cell, proven | doubtful)
         if "" in differing_marks:
-            self._note(f"Today's code and files do not reproduce the stored trials of {record.name}.")
+            self._note(f"The present code and files do not reproduce the stored trials of {record.name}.")
             return {}
         confirmed = {old: new for old, new in asked.items() if new not in differing_marks}
         self._confirmed[cell.key] |= confirmed

@@ -27,6 +27,11 @@ def chains_disagree(results: Mapping[str, Any]) -> bool:
     return (results.get("chain_disagreement") or 0) > MOST_DISAGREEMENT
 
 
+def is_iterative(results: Mapping[str, Any]) -> bool:
+    """Return whether a cell's algorithm iterates. Only then can a trial that is worse than zero have diverged."""
+    return (results.get("iterations_mean") or 0) > 1
+
+
 def convergence_warning(settings: Mapping[str, Any], results: Mapping[str, Any], trace: Mapping[str, Any]) -> str:
     """Return the warning for a cell that more iterations would improve, or "" for any other cell."""
     if chains_disagree(results):
@@ -41,7 +46,7 @@ def convergence_warning(settings: Mapping[str, Any], results: Mapping[str, Any],
 
     findings = []
     if unsettled_fraction:
-        findings.append(f"{100 * unsettled_fraction:.0f} % of the trials were still moving")
+        findings.append(f"{100 * unsettled_fraction:.0f} % of the trials had not converged")
     if is_weighted(settings) and (unsettled_fraction or 0) >= _MIN_UNSETTLED_FRACTION_IF_WEIGHTED:
         findings.append("rare errors come from such trials")
     elif len(nmse_db) == limit:

@@ -36,7 +36,7 @@ class TrainingBatches:
             self._size = checks.whole("size", size, low=1, high=1e9)
             self._stream = checks.whole("stream", stream, high=_STREAMS - 1)
         if any(is_weighted(cell.settings) for cell in cells):
-            raise ConfigError("training draws are plain ones: leave out sampling=importance")
+            raise ConfigError("training draws are not weighted: leave out sampling=importance")
         self._cells = cells
         self._next_number = 0
         _check_shapes([_sample(cell, _DRAWS_PER_STREAM) for cell in cells])

@@ -19,4 +19,4 @@ class Measure(NamedTuple):
         if self.target is not None:
             met = self.value >= self.target if self.at_least else self.value <= self.target
             goal = f"{'≥' if self.at_least else '≤'} {self.target:g} {'met' if met else 'MISSED'}"
-        return f"{self.what:58} {self.value:7.2f}  {goal:14} {self.detail}".rstrip()
+        return f"{self.what:70} {self.value:7.2f}  {goal:14} {self.detail}".rstrip()

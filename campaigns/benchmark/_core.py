@@ -32,8 +32,8 @@ def _call(problem: Problem, **options: Any) -> Estimate:
     return estimate(problem.y, problem.pilots, problem.noise_var, **known | options)
 
 
-def _ratio(times: Any, unit: Any) -> float:
-    return float(np.median(times / unit))
+def _ratio(times: Any, reference: Any) -> float:
+    return float(np.median(times / reference))
 
 
 def core() -> Iterator[Measure]:
@@ -52,13 +52,13 @@ def core() -> Iterator[Measure]:
     }
     for scheduler in ("ranked", "arbp", "parallel"):
         calls[f"ep, scheduler={scheduler}"] = (partial(_call, algo="ep", scheduler=scheduler), None)
-    runs: dict[str, Any] = {"unit": (lambda _: np.matmul(square, wide, out=product), problems[:100])}
+    runs: dict[str, Any] = {"product": (lambda _: np.matmul(square, wide, out=product), problems[:100])}
     runs |= {name: (call, problems[:20]) for name, (call, _) in calls.items()}
     runs |= {f"{name} at 10 × N": (call, larger) for name, (call, _) in list(calls.items())[:3]}
     seconds = timed(runs, 9)
-    yield Measure("unit: a 64 × 64 × 1000 product, ms", 1e3 * float(np.median(seconds["unit"])))
+    yield Measure("one 64 × 64 × 1000 matrix product, ms", 1e3 * float(np.median(seconds["product"])))
     for name, (_, target) in calls.items():
-        yield Measure(f"{name} / unit", _ratio(seconds[name], seconds["unit"]), target)
+        yield Measure(f"{name} / the product", _ratio(seconds[name], seconds["product"]), target)
         if f"{name} at 10 × N" in seconds:
             yield Measure(f"{name}: time at 10 × N", _ratio(seconds[f"{name} at 10 × N"], seconds[name]), 12)
     misses = [

@@ -92,7 +92,7 @@ class _Fleet:
                 outcome.rows[name]["trial"] = trials
         return outcome
 
-    def busy_share(self, start: float, stop: float) -> float:
+    def busy_fraction(self, start: float, stop: float) -> float:
         return float(np.diff(np.clip(self.spans, start, stop)).sum() / (stop - start) / _WORKERS)
 
 
@@ -116,9 +116,9 @@ def thousand_workers(seconds: float) -> Iterator[Measure]:
     times, resident, cpu = np.array(memory).T
     thirds = [resident[(times - began) // (seconds / 3) == third].max() for third in (1, 2)]
     detail = f"{counted:,} trials counted in {seconds:.0f} s, the start included"
-    busy = 100 * fleet.busy_share(began, began + seconds)
+    busy = 100 * fleet.busy_fraction(began, began + seconds)
     yield Measure(f"{_WORKERS} simulated workers of arbp: busy, %", busy, 90, detail, at_least=True)
     yield Measure("  length of the latest batches, s", float(np.diff(fleet.spans[-_WORKERS:]).mean()))
-    yield Measure("  the driver's share of one core, %", 100 * (cpu[-1] - cpu[0]) / (times[-1] - times[0]))
+    yield Measure("  the driver's CPU use, % of one core", 100 * (cpu[-1] - cpu[0]) / (times[-1] - times[0]))
     yield Measure("  its memory, last third / second third", thirds[1] / thirds[0], 1.1, f"{thirds[1] / 1e6:.0f} MB")
     yield Measure("  Parquet files per cell", files, 2)

@@ -87,10 +87,10 @@ def against_dense_products() -> Iterator[Measure]:
     problems = [Scenario().draw(0, trial).problem(4 * (trial % 3)) for trial in range(90)]
     runs = {"products": (dense_products(), problems), **{name: (_estimator(name), problems) for name in _TARGETS}}
     seconds = timed({**runs, "plain NumPy gamp": (plain_gamp, problems[:6])}, _ROUNDS)
-    unit = seconds.pop("products")
-    yield Measure("the matrix products alone, ms", 1e3 * float(np.median(unit)))
+    products = seconds.pop("products")
+    yield Measure("the matrix products alone, ms", 1e3 * float(np.median(products)))
     for name, times in seconds.items():
-        ratio = float(np.median(times / unit))
+        ratio = float(np.median(times / products))
         yield Measure(f"{name} trial / the products", ratio, _TARGETS.get(name), f"{1e3 * np.median(times):.2f} ms")
     yield Measure("arbp trial / hygamp trial", float(np.median(seconds["arbp"] / seconds["hygamp"])), 1.0)
 

@@ -42,14 +42,17 @@ def waiting() -> Iterator[Measure]:
             return float(np.ptp(_line_times(folder, *arguments)))
 
         runs = [_line_times(card, *RUN, *GRID)]
-        unit = median(seconds(card, "-c", "import mlflow") for _ in range(5))
+        import_seconds = median(seconds(card, "-c", "import mlflow") for _ in range(5))
         again = median(seconds(card, *RUN, *GRID) for _ in range(3))
         yield Measure(
-            "the 3 × 3 grid again, with nothing to do / import mlflow", again / unit, 1.5, f"{unit:.2f} s each"
+            "the 3 × 3 grid again, with nothing to do / import mlflow",
+            again / import_seconds,
+            1.5,
+            f"{import_seconds:.2f} s each",
         )
         runs.append(_line_times(many, *RUN, *_MANY))
-        yield Measure("300 cells of 5 trials / import mlflow", float(np.ptp(runs[-1])) / unit, 15)
+        yield Measure("300 cells of 5 trials / import mlflow", float(np.ptp(runs[-1])) / import_seconds, 15)
         runs.append(_line_times(cold, *RUN, *GRID, "trials=1", NUMBA_CACHE_DIR=str(cold)))
         first = min(path.stat().st_mtime for path in cold.glob("results/*/cells/*/*.parquet")) - runs[-1][0]
-        yield Measure("first run on a machine, to its first trial / import mlflow", first / unit, 10)
+        yield Measure("first run on a machine, to its first trial / import mlflow", first / import_seconds, 10)
         yield Measure("the longest silence in these, s", max(np.diff(times).max() for times in runs), 3)

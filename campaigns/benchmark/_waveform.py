@@ -21,7 +21,7 @@ _PIECE = 1000
 def waveform() -> Iterator[Measure]:
     truth = Waveform(window=5000, antennas=4, activity=(0.03, 0.03), cut_frames=False).draw()
     y = truth.problem(snr=0).y[0]
-    told = {"noise_var": 1.0, "activity": 0.03, "gain": 1.0, "frequency_offset": 0, "fractional_delay": 0}
+    known = {"noise_var": 1.0, "activity": 0.03, "gain": 1.0, "frequency_offset": 0, "fractional_delay": 0}
 
     def listen(repeats: Any, **known: Any) -> int:
         return sum(1 for _ in receive((y for _ in range(repeats)), truth.pilots, model="waveform", **known))
@@ -30,13 +30,13 @@ def waveform() -> Iterator[Measure]:
         for first in range(0, len(y), _PIECE):
             energies(bank(truth.pilots, y[first : first + _PIECE]))
 
-    runs: dict[str, Any] = {"bank": (filter_bank, [1] * 10), "told": (partial(listen, **told), [1])}
-    runs |= {"untold": (listen, [1]), "long": (partial(listen, **told), [10])}
+    runs: dict[str, Any] = {"bank": (filter_bank, [1] * 10), "known": (partial(listen, **known), [1])}
+    runs |= {"unknown": (listen, [1]), "long": (partial(listen, **known), [10])}
     seconds = timed(runs, 3)
     yield Measure("matched-filter bank, µs per sample", 1e6 * float(np.median(seconds["bank"])) / len(y))
-    yield Measure("frame_search / matched-filter bank", float(np.median(seconds["told"] / seconds["bank"])))
-    yield Measure("the same with all parameters unknown", float(np.median(seconds["untold"] / seconds["bank"])))
-    yield Measure("frame_search: time at 10 × the length", float(np.median(seconds["long"] / seconds["told"])), 11)
+    yield Measure("frame_search / matched-filter bank", float(np.median(seconds["known"] / seconds["bank"])))
+    yield Measure("the same with all parameters unknown", float(np.median(seconds["unknown"] / seconds["bank"])))
+    yield Measure("frame_search: time at 10 × the length", float(np.median(seconds["long"] / seconds["known"])), 11)
     yield _memory()
     yield from _with_a_frequency_search()
 

@@ -1,11 +1,11 @@
 # @package _global_
-# All detectors against each other, on every model. Message passing gets the iterations that it needs to settle.
+# All detectors against each other, on every model. Message passing gets the iterations that it needs to converge.
 trials: 300
 grids:
   # The paper's scenario, and the same as the load rises past L active devices.
   - {algo: [gamp, hygamp, arbp, mmv_amp, vamp, covariance, somp, ep, genie], snr: [0, 5, 10], trials: 100}
   - {algo: [hygamp, arbp, vamp, ep, genie], rho: [0.1, 0.2, 0.3], iterations: 30, trials: 50}
-  # One crowded slot, with the gains told and not.
+  # One crowded slot, with known and with unknown gains.
   - {scenario: crowded_slot, K: 50, learn: none, M: [10, 20, 40], algo: [hygamp, arbp, mmv_amp, vamp], iterations: 40}
   - {scenario: crowded_slot, K: 50, learn: none, M: [10, 20, 40], algo: [ep, covariance, box, clmp, somp, genie]}
   - {scenario: crowded_slot, K: 50, learn: none, algo: sbl, trials: 100}

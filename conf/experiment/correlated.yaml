@@ -1,5 +1,5 @@
 # @package _global_
-# What the prior of correlated activity is worth, and whether the order of the updates matters under it.
+# The gain from the prior of correlated activity, and whether the order of the updates matters under it.
 trials: 1000
 grids:
   - {scenario: markov, algo: [hygamp, aud, rbp, arbp, vamp], iterations: [10, 40], trials: 100}

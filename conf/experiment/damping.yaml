@@ -1,6 +1,6 @@
 # @package _global_
 # Each algorithm's best damping, on a seed that no other experiment uses.
-# The gain spread is there because a damping that is too bold fails first under it.
+# The gain spread is there because too large a damping factor fails there first.
 seed: 1
 trials: 300
 snr: [0, 10, 20]

@@ -217,7 +217,13 @@ class _Pursuit:
     def _match_on_the_grid(self, turns: Array) -> tuple[Array, Array]:
         """Return the frames' atoms b at whole samples and these frequencies, and their matches.
 
-        With the fitted atom a, its match z and its energy s, write b = c·a + b⊥. Then b's match is c* z + b⊥ᴴ r / √s.
+        The fit knows the match z = aᴴ Σ⁻¹ y / √s of its own atom a, where s = aᴴ Σ⁻¹ a. The match of b follows without
+        a new fit. Write b = c·a + b⊥, with c = aᴴ b / (‖a‖ ‖b‖). The residual is r = Σ⁻¹ (y − a ĥ), and so
+
+            bᴴ Σ⁻¹ y = c* aᴴ Σ⁻¹ y + b⊥ᴴ r + b⊥ᴴ Σ⁻¹ a ĥ.
+
+        The last term is 0 without overlapping frames, and is neglected. Since b is close to a, it is given the same
+        energy s. Its match is then c* z + b⊥ᴴ r / √s. Below, `overlap` is c*.
         """
         fit = self.fit
         shapes = self._window.shapes(replace(fit.hypothesis.frames, lag=np.zeros(len(turns)), turns=turns))

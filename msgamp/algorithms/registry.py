@@ -42,7 +42,7 @@ class Algorithm:
         estimator: Where the function is, as "module:name".
         defaults: The options that users may set.
         fixed: The arguments that make it this algorithm.
-        oracle: Whether it is told the true activity.
+        oracle: Whether it knows the true activity.
         adapts: Whether it takes `damping="adaptive"`.
         entry_bytes: Roughly its memory per entry of H.
         revision: Rises when its results change by more than rounding; stored cells then start again.
@@ -51,7 +51,7 @@ class Algorithm:
         label_if_optimal: Its name where it is the Bayes-optimal detector, if it can be; see `analysis._data.optimal`.
         style: Its curves' colour, marker and kind of dashes (0 to 4). The last two tell any two apart in greyscale.
         cost: Its flops per iteration, as a formula.
-        learns: The parameters that it learns itself if it is not told them; any others are learned around it.
+        learns: The parameters that it learns itself if they are unknown; any others are learned around it.
         converges: Whether more `iterations` could improve its result.
         sparsities: The sparsity updates that it takes, if not all.
         takes: The traits of a model that it can work with, of those in `TRAITS`.

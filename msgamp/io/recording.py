@@ -234,7 +234,7 @@ def _offset_and_power(y: Stored, notes: list[str]) -> tuple[Array, float]:
     if len(values) < _MIN_VALUES_PER_OFFSET:
         offset[:] = offset.mean()
     mean = offset.mean()
-    notes.append(f"Y has a constant offset of about {mean.real:.4g}{mean.imag:+.4g}j, which is taken off.")
+    notes.append(f"Y has a constant offset of about {mean.real:.4g}{mean.imag:+.4g}j, which is removed.")
     return offset, float(variance)
 
 

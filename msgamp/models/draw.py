@@ -39,7 +39,7 @@ class Draw:
         noise: Noise of unit variance, in the shape of y.
         front_end: The functions through which the noisy signal passes before the receiver gets it.
         truth: Whatever else is true of this trial, by name. Metrics and oracles get it, and receivers do not.
-        side_info: Whatever else the receiver is told, by name.
+        side_info: Any further information for the receiver, by name.
         observations: Further signals, by name, without noise. The receiver gets them with noise.
         dependents: Functions of the draw that return some of its payloads; see `replace`.
         snr_reference: What the SNR is relative to: "device" or "received". See `noise_var`.
@@ -162,7 +162,7 @@ class Draw:
             noise: Noise at an SNR of 0 dB, in the shape of y.
             front_end: A function from y to what the receiver gets, such as an ADC. It does not act on `observations`.
             support: Who is active when, (N, T). Give `channels` with it.
-            activity: The ρ that the receiver is told, (N,).
+            activity: The ρ that the receiver assumes, (N,).
             traffic: The traffic model that the receiver assumes. Give it if the present one cannot produce `support`.
             truth: Values by name, which are added to `truth`.
             side_info: Values by name, which are added to `side_info`.

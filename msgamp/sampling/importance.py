@@ -49,11 +49,11 @@ _TILT_PROBABILITIES = np.array([0.2, 0.3, 0.5])
 def check_scenario(scenario: Scenario) -> None:
     """Raise ValueError unless `importance_sample` is unbiased for the draws of `scenario`, and suits them."""
     if "pilots" not in scenario.traits:
-        raise ValueError("sampling=importance is not built for a waveform, whose frames overlap in time")
+        raise ValueError("sampling=importance does not support a waveform, whose frames overlap in time")
     if "frames" in scenario.traits:
-        raise ValueError("sampling=importance is not built for window_step: it provokes no missed or false frames")
+        raise ValueError("sampling=importance does not support window_step: it cannot make frame errors more likely")
     if "data" in scenario.traits:
-        raise ValueError("sampling=importance is not built for data_symbols: it provokes no errors in the data")
+        raise ValueError("sampling=importance does not support data_symbols: it cannot make data errors more likely")
     if scenario.snr_reference != "device":
         raise ValueError("sampling=importance needs snr_reference=device: its weights assume a fixed noise variance")
     if type(scenario).draw is not Scenario.draw:

@@ -155,7 +155,7 @@ def test_an_iteration_limit_that_holds_a_result_back_is_pointed_out(folder, caps
     assert short.nmse_db > long.nmse_db + 5
     assert (short.unsettled, long.unsettled) == (1, 0)
     assert output.count("Warning") == 1
-    assert "100 % of the trials were still moving" in output
+    assert "100 % of the trials had not converged" in output
     assert "try iterations=30" in analysis.write_report(analysis.gather("default"), "report").read_text()
     streams = campaign(window_step=4, iterations=[3, 40], trials=5, campaign="streams")
     assert streams["warning"].map(bool).tolist() == [True, False]

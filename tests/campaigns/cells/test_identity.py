@@ -67,7 +67,7 @@ def test_a_revision_restarts_its_own_cells_and_says_what_that_costs(folder, monk
     new = campaign(**grid)
     told = capsys.readouterr().err
     assert "vamp went from revision 1 to 2. So 5 stored trials, which took 0:0" in told
-    assert "your code can run our algorithms, of which vamp is at revision 2" in told
+    assert "your code can call the built-in algorithms, of which vamp is at revision 2" in told
     assert (new["cell"] == old["cell"]).tolist() == [False, True, False]
 
 

@@ -65,7 +65,7 @@ def test_sums_give_what_rows_give(folder, capsys):
 
     before = snapshot(folder / "results" / "default" / "cells")
     campaign(*GRID[:2], GRID[3])
-    assert "whatever keep_trials says" in capsys.readouterr().err
+    assert "keep_trials does not apply" in capsys.readouterr().err
     assert {p for p in before if p.suffix == ".parquet"} == set(files(folder))
 
 

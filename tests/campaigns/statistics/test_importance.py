@@ -157,8 +157,8 @@ class Own(msgamp.Scenario):
     [
         ({"model": louder}, "a model function may change"),
         ({"model": Own}, "Own has a draw"),
-        ({"model": "waveform"}, "not built for a waveform"),
-        ({"window_step": 4}, "not built for window_step"),
+        ({"model": "waveform"}, "does not support a waveform"),
+        ({"window_step": 4}, "does not support window_step"),
         ({"metrics": "equal_error"}, "gives no equal_error under traffic=asynchronous"),
     ],
 )
