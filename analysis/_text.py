@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import re
 import sys
+import unicodedata
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
@@ -37,7 +38,10 @@ _LATEX_ESCAPES = {
     **{letter: f"$\\{name}$" for letter, name in zip("αβγδλμρστΔΦ", _GREEK_NAMES, strict=True)},
 }
 # Plain pdflatex accepts these letters, and stops with an error at most other characters outside ASCII.
-_ACCENTED = "àáâãäåæçèéêëìíîïñòóôõöøùúûüýÿßÀÁÂÃÄÅÆÇÈÉÊËÌÍÎÏÑÒÓÔÕÖØÙÚÛÜÝ"
+_ACCENTED = (
+    "àáâãäåæçèéêëìíîïñòóôõöøùúûüýÿßÀÁÂÃÄÅÆÇÈÉÊËÌÍÎÏÑÒÓÔÕÖØÙÚÛÜÝ"
+    "ăćčďěğıłńňőœřśşšťůűźżžĂĆČĎĚĞİŁŃŇŐŒŘŚŞŠŤŮŰŹŻŽ"  # of central European and Turkish names
+)
 # A formula follows the rules of Markdown, so "$5 or $6" is not one. It may not contain %, #, & or ^^, because these
 # have effects in TeX beyond mathematics.
 _FORMULA = re.compile(r"(?<!\\)\$(?!\s)((?:(?![$%#&]|\^\^)[ -~])+)(?<![\s\\])\$(?!\d)")
@@ -117,7 +121,7 @@ def for_latex(text: str) -> str:
     >>> print(for_latex(r"$\alpha$ & $\input{x}$"))
     $\alpha$ \& \$\textbackslash{}input\{x\}\$
     """
-    one_line = " ".join(text.split())
+    one_line = " ".join(unicodedata.normalize("NFC", text).split())
     parts = []
     for piece in _pieces(one_line):
         if piece.is_formula:
@@ -159,7 +163,9 @@ def _latex_character(character: str) -> str:
         return _LATEX_ESCAPES[character]
     if (character.isascii() and character.isprintable()) or character in _ACCENTED:
         return character
-    return f"(U+{ord(character):04X})"
+    number = f"U+{ord(character):04X}"
+    warn(f"pdflatex cannot set {character!r}, so the .tex file shows {number} in its place")
+    return f"({number})"
 
 
 def counted(count: int, noun: str) -> str:

@@ -143,9 +143,8 @@ def _report(plan: Plan, ending: Ending) -> int:
         raise CampaignError(f"{len(failed)} of {len(records)} cells failed")
     if plan.shard:
         state = "is done" if all(record.status == "finished" for record in records) else "has used its time budget"
-        print(
-            f"Shard {plan.shard} {state}. When all shards are done, run: python -m campaigns.merge {shlex.quote(plan.campaign)}"
-        )
+        merge = f"python -m campaigns.merge {shlex.quote(plan.campaign)}"
+        print(f"Shard {plan.shard} {state}. When all shards are done, run: {merge}")
     elif not any(record.trials for record in records):
         raise CampaignError("the time budget ran out before the first trial")
     return 0

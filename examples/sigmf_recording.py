@@ -1,4 +1,4 @@
-"""Save a simulated signal as 16-bit SigMF, receive it with nothing told, and count the errors.
+"""Save a simulated signal as 16-bit SigMF, receive it with all parameters unknown, and count the errors.
 
 python sigmf_recording.py [SAMPLES]
 """

@@ -42,7 +42,8 @@ _INCIDENTAL_KEYS = ("seed",)
 # This prefix marks the name of a column that is neither a key nor a metric.
 _IGNORED = "ignored "
 _DELIMITERS = ",;\t|"
-_ZERO_WIDTH_SPACE = "\u200b"
+# A terminal's colour codes, the null character and the zero-width space come along with pasted text.
+_INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\x00\u200b]")
 _NUMBER = re.compile(r"[-−+]?[\d.,]+([eE][-−+]?\d+)? ?%?")
 # How people and spreadsheets mark a value that they do not have.
 _NO_VALUE = ("n/a", "n.a.", "na", "#n/a", "#nv", "nan", "-", "--", "–", "—", "?")
@@ -192,7 +193,9 @@ def _headings(text: str) -> set[str]:
 
 
 def _fields(raw_fields: list[str]) -> list[str]:
-    return [" ".join(field.replace(_ZERO_WIDTH_SPACE, "").split()) for field in raw_fields]
+    """Return the fields without invisible characters, and with single spaces and composed accents."""
+    visible = [_INVISIBLE.sub("", field) for field in raw_fields]
+    return [" ".join(unicodedata.normalize("NFC", field).split()) for field in visible]
 
 
 def _normalised(text: str) -> str:

@@ -41,7 +41,7 @@ def sigmf_segments(metadata: dict[str, Any]) -> tuple[Segment, ...]:
     first_index = int(metadata["global"].get("core:offset", 0))
     segments: list[Segment] = []
     lost_before = 0
-    for capture in sorted(metadata.get("captures") or [{}], key=lambda each: each.get("core:sample_start", 0)):
+    for capture in sorted(metadata.get("captures") or [{}], key=lambda each: int(each.get("core:sample_start", 0))):
         start = int(capture.get("core:sample_start", 0))
         lost = int(capture.get("core:global_index", start + lost_before)) - start
         frequency = capture.get("core:frequency", segments[-1].frequency if segments else None)

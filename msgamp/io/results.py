@@ -149,7 +149,7 @@ def _without_file_layout(section: dict[str, Any]) -> dict[str, Any]:
 
 
 def _sample_start(annotation: dict[str, Any]) -> int:
-    return annotation.get("core:sample_start", 0)
+    return int(annotation.get("core:sample_start", 0))
 
 
 def _frame_annotations(frames: Table, first_sample: int, length: int) -> Iterator[dict[str, Any]]:

@@ -122,11 +122,25 @@ def _looks_like_uint8(data: Array) -> bool:
     return bool(abs(data.mean() - middle) < 4 and fraction_near_middle > 0.7)
 
 
+def metadata_file(stem: Path) -> Path:
+    """Return the .sigmf-meta file of the recording STEM, whether or not it exists."""
+    return _with_suffix(stem, _META_SUFFIX)
+
+
+def _with_suffix(stem: Path, suffix: str) -> Path:
+    """Return STEM with the suffix, which is in upper case if only that file exists, as some memory cards write it."""
+    usual = Path(f"{stem}{suffix}")
+    upper_case = Path(f"{stem}{suffix.upper()}")
+    if upper_case.exists() and not usual.exists():
+        return upper_case
+    return usual
+
+
 def is_sigmf(path: Path) -> bool:
     """Return whether `path` names a SigMF recording: a file of its pair, the pair without a suffix, or an archive."""
     if path.name.lower().endswith((_META_SUFFIX, _DATA_SUFFIX, *_ARCHIVE_SUFFIXES)):
         return True
-    return not path.exists() and Path(f"{path}{_META_SUFFIX}").exists()
+    return not path.exists() and metadata_file(path).exists()
 
 
 @contextmanager
@@ -180,12 +194,12 @@ def _read_metadata(name: str, file: IO[bytes]) -> dict[str, Any]:
 
 def _open_pair(stem: str, stack: ExitStack) -> _SigmfContents:
     """Open STEM.sigmf-meta and the file of samples beside it. `stack` closes them."""
-    meta_name = stem + _META_SUFFIX
+    meta_name = str(metadata_file(Path(stem)))
     if not Path(meta_name).exists():
         raise RefusedError(f"{meta_name} is missing; without it, give the samples' --format")
     meta_file = stack.enter_context(Path(meta_name).open("rb"))  # noqa: SIM115
     metadata = _read_metadata(meta_name, meta_file)
-    data_name = metadata["global"].get("core:dataset", stem + _DATA_SUFFIX)
+    data_name = metadata["global"].get("core:dataset", _with_suffix(Path(stem), _DATA_SUFFIX))
     data_path = Path(stem).with_name(Path(data_name).name)
     if not data_path.is_file():
         raise RefusedError(f"{data_path} is missing: it holds the samples that {meta_name} describes")

@@ -50,7 +50,7 @@ def _members(collection: Path) -> list[Path]:
 
 def _open_file(path: Path, datatype: str | None, channels: int, stack: ExitStack, notes: list[str]) -> Source:
     """Open one file. A `datatype` replaces that of SigMF metadata, and makes other files but WAV raw samples."""
-    lacks_metadata = path.suffix.lower() == ".sigmf-data" and not path.with_suffix(".sigmf-meta").exists()
+    lacks_metadata = path.suffix.lower() == ".sigmf-data" and not samples.metadata_file(path.with_suffix("")).exists()
     if samples.is_sigmf(path) and not (datatype and lacks_metadata):
         with explaining_read_errors(path):
             y, metadata = stack.enter_context(samples.open_sigmf(path, datatype, channels))

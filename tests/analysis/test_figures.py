@@ -76,12 +76,24 @@ def test_theory_that_cannot_be_drawn_gives_a_warning(cells, tmp_path, capsys):
         "source,snr,missed,aer\n#1 lab,0,n/a,0.25\n# a remark, with, three, commas\n",
         "Read off Fig. 3\n\nsource;snr;missed;aer\n#1 lab;0;#N/A;0,25\n",
         'Errors, as printed,,\r\n# source,snr,missed,aer\r\n"#1 lab",0,–,25 %\r\n',
+        "source,snr,aer\n\x1b[32m#1 lab\x1b[0m\x00,0,0.25\n",
     ],
 )
 def test_points_with_titles_comments_and_missing_values(cells, tmp_path, text):
     (tmp_path / "theirs.csv").write_bytes(text.encode())
     data = analysis.plot_points(cells, "aer", "snr", tmp_path / "theirs.csv", ax=Figure().gca())
     assert data.to_numpy().tolist() == [["#1 lab", 0, 0.25]]
+
+
+def test_latex_gets_accented_names_and_a_warning_of_other_letters(tmp_path, capsys):
+    assert for_latex("Stefanovic\u0301, Yıldız") == "Stefanović, Yıldız"
+    assert capsys.readouterr().err == ""
+    assert for_latex("李") == "(U+674E)"
+    assert "pdflatex cannot set '李'" in capsys.readouterr().err
+    latin_letters = for_latex(" ".join(map(chr, range(0xC0, 0x180))))
+    document = tmp_path / "names.tex"
+    document.write_text(rf"\documentclass{{article}}\begin{{document}}{latin_letters}\end{{document}}")
+    compile_latex(document)
 
 
 def test_pgfplots_gets_a_users_additions_and_a_narrow_axis(cells, tmp_path, capsys):

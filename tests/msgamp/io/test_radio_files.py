@@ -154,3 +154,25 @@ def test_a_folder_of_captures_is_scored(folder):
     (folder / "README.md").write_text("| `rx.npy` | `my` | `--false-alarms 0.01` |\n")
     printed = subprocess.check_output([sys.executable, ROOT / "examples/score_captures.py", "."], text=True)
     assert f"| rx.npy | {len(FRAMES) - 1} of {len(FRAMES)} | 1 | {FRAMES[0][0]} |" in printed
+
+
+def test_sigmf_with_upper_case_suffixes(folder):
+    write_sigmf(folder, "RX", Y)
+    for suffix in (".sigmf-meta", ".sigmf-data"):
+        (folder / f"RX{suffix}").rename(folder / f"RX{suffix.upper()}")
+    assert frames("RX.SIGMF-META") == frames("RX.SIGMF-DATA") == sorted(FRAMES)
+
+
+def test_sigmf_whose_numbers_are_text(folder):
+    def found(number):
+        # As text, "1100" sorts before "900".
+        captures = [{"core:sample_start": number(start), "core:frequency": 1e9 + start} for start in (0, 900, 1100)]
+        meta = folder / write_sigmf(folder, "rx", Y, captures)
+        metadata = json.loads(meta.read_text())
+        metadata["annotations"] = [{"core:sample_start": number(10), "core:label": "mine"}]
+        meta.write_text(json.dumps(metadata))
+        return frames(meta.name)
+
+    as_text = found(str)
+    assert "mine" in (folder / "out" / "frames.sigmf-meta").read_text()
+    assert as_text == found(int) != []
