@@ -16,6 +16,8 @@ from analysis._text import counted
 from campaigns import ConfigError, exit_status
 from msgamp.metrics import METRICS
 
+_LABELS = ("xlabel", "ylabel")
+
 
 def _output_stem(arguments: Namespace, request: Request) -> Path:
     """Return the path of the figure's files without an ending. Refuse one that would overwrite a file of points."""
@@ -40,6 +42,7 @@ def _plot(arguments: Namespace) -> None:
         target=arguments.target,
         theory=arguments.theory,
         points=[None, *arguments.points],  # None stands for the published values
+        axes={name: getattr(arguments, name) for name in _LABELS if getattr(arguments, name) is not None},
     )
     stem = _output_stem(arguments, request)
     data = save_figure(partial(request.draw, cells), stem)
@@ -84,6 +87,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         metavar="CSV",
         help="a CSV file of further points to draw, such as published values",
     )
+    for name in _LABELS:
+        parser.add_argument(f"--{name}", metavar="TEXT", help=f"label of the {name[0]} axis; $…$ is mathematics")
     parser.add_argument("--out", type=Path, metavar="STEM", help="default: results/CAMPAIGN/figures/Y_vs_X")
     arguments = parser.parse_args(argv)
     return exit_status(lambda: _plot(arguments))

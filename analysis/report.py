@@ -17,7 +17,7 @@ def _report(arguments: Namespace) -> None:
     name = "+".join(parse("campaign", each) for each in dict.fromkeys(arguments.campaigns))
     cells = cells_for(arguments)
     folder = arguments.out or Path("results", name, "report")
-    page = write_report(cells, folder, figures=arguments.figures, points=arguments.points)
+    page = write_report(cells, folder, figures=arguments.figures, points=arguments.points, metric=arguments.metric)
     print(f"Report: {page}")
     try:
         log_report(page.parent, name, cells["tracking_uri"].iloc[0])
@@ -29,6 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     parser = command_parser("report", "Write figures, tables, verdicts and one page that shows them all.")
     parser.add_argument("--out", type=Path, metavar="DIR", help="default: results/CAMPAIGN/report")
+    parser.add_argument("--metric", help="the metric that ranks the algorithms (default: by the model)")
     parser.add_argument("--figures", type=Path, metavar="YAML", help="a YAML file that chooses the figures")
     parser.add_argument(
         "--points", type=Path, action="append", default=[], metavar="CSV", help="a CSV file of values to compare with"

@@ -26,8 +26,8 @@ _MAX_WARNINGS_SHOWN = 3
 # This marks a result that rests on too few effective trials.
 _FLAG = "*"
 _WORSE_THAN_ZERO_NOTE = (
-    "The remarks count the trials whose error over all devices, including the silent ones, exceeds that of an\n"
-    "all-zero estimate. These trials are included in the results."
+    '"Diverged" and "worse than zero" count the trials whose error over all devices, including the silent ones,\n'
+    "exceeds that of an all-zero estimate. These trials are included in the results."
 )
 _BLIND_NOTE = (
     "Importance sampling speeds up only the errors that come from the fading and noise of one or two devices.\n"
@@ -137,7 +137,7 @@ def _table_row(record: Record, name: str, metrics: Iterable[Metric]) -> list[str
         _margins(results, "nmse_db"),
         *(flagged(metric.name, _metric_entry(metric, results)) for metric in metrics),
         _number(results.get("iterations_mean"), ".1f"),
-        _number(results.get("node_updates"), ".0f"),
+        _number(results.get("node_updates") or None, ".0f"),
         _number(results.get("seconds_per_trial"), ".2f", scale=1e3),
         ", ".join(_remarks(record)),
     ]
@@ -181,8 +181,6 @@ def _remarks(record: Record) -> list[str]:
     for name in record.metrics:
         if f"{name}_trials" in results:
             remarks.append(f"{name} from only {results[f'{name}_trials']} trials")
-    if record.superseded:
-        remarks.append("older code")
     if record.status != FINISHED:
         remarks.append(record.status)
     if record.stop_reason not in ("", ALL_TRIALS, record.status):

@@ -1,4 +1,4 @@
-"""Show where campaigns stand: python -m campaigns.status [CAMPAIGN]"""
+"""Show the progress and the results of campaigns: python -m campaigns.status [CAMPAIGN]"""
 
 from __future__ import annotations
 
@@ -72,11 +72,13 @@ def _show(campaign: str) -> None:
     """Print a campaign's results, its failures, and the commands that resume it."""
     store = Store.existing(campaign)
     records = _records(store)
-    if records:
-        print(results_table(records, everything=True), end="\n\n")
-    print(_headline(store, records))
-
     current = [record for record in records if not record.superseded]
+    if current:
+        print(results_table(current, everything=True), end="\n\n")
+    print(_headline(store, records))
+    if len(current) < len(records):
+        print(f"Not shown: {len(records) - len(current)} superseded cells, which hold the results of older code.")
+
     for record in current:
         if record.error:
             trial = Failure.parse(record.error).trial

@@ -36,10 +36,12 @@ class _Arguments:
     extras: Payload = field(default_factory=dict)
 
     _given_score = None
+    has_delay = False
 
     def __post_init__(self) -> None:
         # Once the argument is out of the way, the name `score` reaches the property.
         object.__setattr__(self, "_given_score", vars(self).pop("score"))
+        object.__setattr__(self, "has_delay", self.delay is not None)
         if self.delay is None:
             object.__setattr__(self, "delay", np.zeros(np.shape(self.activity)[:1], np.int64))
 
@@ -61,7 +63,7 @@ class Estimate(_Arguments):
         frames: From a receiver that reports frames, the complete ones as rows of (device, start).
         score: Ranks the devices, (N, T), and does not saturate as `activity` does: the log-odds, or an estimated
             power. It may be given as a function without arguments. By default it is the log-odds of `activity`.
-        delay: Each device's likeliest delay, (N,). By default all are 0.
+        delay: Each device's likeliest delay, (N,). By default all are 0, and `has_delay` is then false.
         extras: Any further results, by name, such as decided bits. Your metrics read them.
 
     >>> result = Estimate(activity=np.array([[0.5], [0.99]]), extras={"bits": [0, 1]})
@@ -86,4 +88,6 @@ class Estimate(_Arguments):
         arguments = {name: getattr(self, name) for name in _STORED_FIELDS}
         if self._given_score is not None:
             arguments["score"] = vars(self).get("score", self._given_score)  # computed, or still a function
+        if not self.has_delay:
+            del arguments["delay"]
         return type(self)(**arguments | changes)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Collection, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -11,7 +12,7 @@ import numpy as np
 from msgamp._types import Array
 from msgamp.estimates import Estimate
 from msgamp.isolation import is_built_in, private_problem
-from msgamp.problem import Estimator, Problem, ignore, named
+from msgamp.problem import Estimator, ModelWarning, Problem, ignore, named
 
 MOST_ROUNDS = 8
 #: The rounds end when no parameter changes by more than this factor.
@@ -69,7 +70,19 @@ def _run(estimator: Estimator, problem: Problem) -> Estimate:
         result = estimator(private)
     if not isinstance(result, Estimate):
         raise TypeError(f"the estimator {named(estimator)} must return a msgamp.Estimate, not {type(result).__name__}")
+    _warn_of_missing_delay(estimator, problem, result)
     return result
+
+
+def _warn_of_missing_delay(estimator: Estimator | ListEstimator, problem: Problem, result: Estimate) -> None:
+    """Warn if the pilots may be late, but a user's estimate does not say by how much."""
+    if "delays" in problem.traits and not result.has_delay:
+        warnings.warn(
+            f"The estimator {named(estimator)} returns no `delay`, so every device that is late counts as missed. "
+            "Return Estimate(delay=...), with the likeliest delay of each device.",
+            ModelWarning,
+            stacklevel=1,
+        )
 
 
 def run_on_list(estimator: ListEstimator, problems: Sequence[Problem], unknown: Collection[str] = ()) -> list[Estimate]:
@@ -85,6 +98,7 @@ def run_on_list(estimator: ListEstimator, problems: Sequence[Problem], unknown: 
             f"the estimator {named(estimator)} has `batch`, so it must return a list with one msgamp.Estimate for "
             f"each of the {len(problems)} problems that it gets"
         )
+    _warn_of_missing_delay(estimator, problems[0], results[0])
     return [result.replace(learned=guess | result.learned) for result, guess in zip(results, guesses, strict=True)]
 
 

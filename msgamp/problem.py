@@ -36,6 +36,10 @@ class Transmission(NamedTuple):
     truth: Payload
 
 
+class ModelWarning(UserWarning):
+    """A user's model or estimator may not do what its author meant. A campaign shows each such warning once."""
+
+
 @dataclass(frozen=True)
 class Dictionary:
     """The atoms of a model, and how results for each atom become results for each device.
@@ -59,7 +63,10 @@ class Dictionary:
         return 1
 
     def atoms(self, pilots: Array) -> Array:
-        """Return all atoms as the columns of a matrix, (rows of y, N·S)."""
+        """Return all atoms as the columns of a matrix, (rows of y, N·S).
+
+        S is `atoms_per_device`, and atom s of device n is column n·S + s. With delays, s is the delay.
+        """
         return pilots
 
     def rows(self, pilot_length: int, devices: int) -> int:
@@ -125,7 +132,7 @@ class Problem:
         gain: β, each device's mean channel power, (N,); with several access points, (N, A).
         traffic: The traffic model, with the prior of the activity.
         dictionary: The atoms that the pilots give rise to.
-        side_info: Whatever else the model tells the receiver, by name.
+        side_info: Any further information that the model gives the receiver, by name.
         observations: Further received signals, by name. They have noise of the same variance as y.
         threshold: The activity above which a device is declared active.
         support: The true activity ξ, (N, T) bool. Only oracles get it.
@@ -133,6 +140,8 @@ class Problem:
         observe: An iterative estimator calls this after each iteration, to have its convergence traced.
         scored: Whether anyone will read the estimate's `score`. If not, an estimator may save the memory.
         unknown: Those of "noise_var", "activity" and "gain" that are only a guess, common to all devices.
+        shape: (N, L, T, M), where L is the number of rows of y.
+        pilot_energies: ‖φ‖² of each pilot, (N,).
 
     >>> from msgamp import Scenario
     >>> problem = Scenario().draw().problem(snr=10)

@@ -49,6 +49,12 @@ def test_the_notebook(folder):
     assert (folder / "figures" / "notebook.pdf").exists()
 
 
+@pytest.mark.slow
+def test_the_detector_for_delays(folder):
+    follow("plugins.md", folder)
+    assert summary(folder)["missed_top_k"].item() < 0.1  # guessing the delays would miss two in three
+
+
 @pytest.fixture(scope="module")
 def sigmf_counts(tmp_path_factory):
     """The missed, sent and false frames of the SigMF example."""

@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 
 from analysis._data.cells import Cell, algorithm_of, method_label
 from analysis._figures.axes import ZeroRow, add_zero_row, widen_to_a_decade, x_positions
-from analysis._figures.style import Styles, curve_styles, for_metric, overridden
+from analysis._figures.style import MARKER_SIZE, Styles, curve_styles, overridden, variant
 from analysis._text import for_matplotlib
 from campaigns import ConfigError
 from campaigns.results import MODEL_PREFIX, OPTION_PREFIX
@@ -32,6 +32,9 @@ _LOWEST_BAR_FRACTION = 1e-6
 # further sizes of marker tell such curves apart.
 _COINCIDING_FRACTION = 0.015
 _MOST_NESTED = 3
+# For each curve on top of it, a curve's markers and line grow by these fractions.
+_MARKER_GROWTH = 0.6
+_LINE_GROWTH = 0.8
 # The legend leaves out the prefix of a plug-in's option.
 _OPTION_PREFIXES = re.compile(rf"\b({re.escape(MODEL_PREFIX)}|{re.escape(OPTION_PREFIX)})(?=\w+=)")
 # The columns that a point copies from its cell.
@@ -114,7 +117,7 @@ def draw(
     curves = [curve for _, curve in shown.groupby("curve", sort=False)]
     default_styles = _default_styles(curves)
     _reveal_coinciding(curves, default_styles, rates)
-    for curve, style in zip(curves, default_styles, strict=True):
+    for index, (curve, style) in enumerate(zip(curves, default_styles, strict=True)):
         if not in_order:
             curve = curve.sort_values("position", kind="stable")
         if len(curve) == 1 or has_categories:
@@ -124,7 +127,7 @@ def draw(
         line.set_gid(str(curve["curve"].iloc[0]))
         _draw_bars(ax, curve, line, rates, zero_row)
         if zero_row is not None:
-            _draw_zeros(ax, curve, style, zero_row)
+            _draw_zeros(ax, curve, style, zero_row, curves[index + 1 :])
 
     # Along a dense curve, rings would hide it. Its flags are in the data only.
     is_sparse = shown.groupby("curve")["curve"].transform("size") < 2 * _MARKERS_PER_CURVE
@@ -146,7 +149,7 @@ def _default_styles(curves: list[pd.DataFrame]) -> list[dict[str, Any]]:
     algorithms = {first["family"]: first["algo"] for first in firsts}
     by_family = dict(zip(algorithms, curve_styles(list(algorithms.values())), strict=True))
     metrics = list(dict.fromkeys(first["metric"] for first in firsts))
-    return [for_metric(by_family[first["family"]], metrics.index(first["metric"])) for first in firsts]
+    return [variant(by_family[first["family"]], metrics.index(first["metric"])) for first in firsts]
 
 
 def _reveal_coinciding(curves: list[pd.DataFrame], styles: list[dict[str, Any]], logarithmic: bool) -> None:
@@ -158,10 +161,10 @@ def _reveal_coinciding(curves: list[pd.DataFrame], styles: list[dict[str, Any]],
     tolerance = _COINCIDING_FRACTION * (all_heights.max() - all_heights.min())
     for index, (height, style) in enumerate(zip(heights, styles, strict=True)):
         distances = [abs(height - later).dropna() for later in heights[index + 1 :]]
-        covers = min(sum((distance <= tolerance).mean() > 0.5 for distance in distances), _MOST_NESTED)
+        covers = min(sum((distance <= tolerance).sum() > height.count() / 2 for distance in distances), _MOST_NESTED)
         if covers:
-            style["markersize"] *= 1 + 0.6 * covers
-            style["linewidth"] *= 1 + 0.8 * covers
+            style["markersize"] *= 1 + _MARKER_GROWTH * covers
+            style["linewidth"] *= 1 + _LINE_GROWTH * covers
 
 
 def _legend_title(data: pd.DataFrame) -> str:
@@ -204,9 +207,15 @@ def _draw_bars(ax: Axes, curve: pd.DataFrame, line: Line2D, rates: bool, zero_ro
     collection.set_segments([[(x, low), (x, high)] for x, low, high in ends])
 
 
-def _draw_zeros(ax: Axes, curve: pd.DataFrame, style: dict[str, Any], zero_row: ZeroRow) -> None:
-    """Draw the curve's rates of zero as unconnected markers in the row for zeros."""
+def _draw_zeros(
+    ax: Axes, curve: pd.DataFrame, style: dict[str, Any], zero_row: ZeroRow, later_curves: list[pd.DataFrame]
+) -> None:
+    """Draw the curve's rates of zero as unconnected markers in the row for zeros, larger if others will cover them."""
     positions = curve["position"][curve["upper_limit"]]
-    if len(positions):
-        markers_only: dict[str, Any] = style | {"linestyle": "none", "label": None, "markevery": None}
-        ax.plot(positions, [zero_row.height] * len(positions), **markers_only)
+    if not len(positions):
+        return
+    covers = sum(later["position"][later["upper_limit"]].isin(positions).any() for later in later_curves)
+    markers_only: dict[str, Any] = style | {"linestyle": "none", "label": None, "markevery": None}
+    if covers:
+        markers_only["markersize"] = MARKER_SIZE * (1 + _MARKER_GROWTH * min(covers, _MOST_NESTED))
+    ax.plot(positions, [zero_row.height] * len(positions), **markers_only)

@@ -47,7 +47,8 @@ _MARKERS = "os^Dv<>ph*XP"
 _SPARE_COLOURS = ["#661100", "#117733", "#6699CC", "#444444"]
 _SPARE_MARKERS = "hdH^D"
 _SPARE_DASHES = 3
-_LINE_KEYWORDS = {"linewidth": 0.9, "markersize": 4, "markerfacecolor": "none", "markeredgewidth": 0.7}
+MARKER_SIZE = 4
+_LINE_KEYWORDS = {"linewidth": 0.9, "markersize": MARKER_SIZE, "markerfacecolor": "none", "markeredgewidth": 0.7}
 
 
 class _Style(NamedTuple):
@@ -66,19 +67,24 @@ class _Style(NamedTuple):
 def curve_styles(algorithms: Sequence[str]) -> list[dict[str, Any]]:
     """Return Matplotlib's keywords for each curve of a figure, given the algorithm of each curve.
 
-    Each algorithm has its own style, which is the same in all figures. If these styles do not tell all curves apart,
-    as when an algorithm has several curves, the styles are assigned by position instead.
+    Each algorithm has its own style, which is the same in all figures. If there are several algorithms, a second
+    curve of one is a `variant` of its style. If that does not tell all curves apart, styles are assigned by position.
     """
-    styles = [_algorithm_style(algorithm) for algorithm in algorithms]
-    colours = {style.colour for style in styles}
-    shapes = {(style.marker, style.dashes) for style in styles}
-    if len(colours) < len(styles) or len(shapes) < len(styles):
-        styles = _styles_by_position(algorithms)
-    return [style.keywords() for style in styles]
+    own_styles = {algorithm: _algorithm_style(algorithm) for algorithm in algorithms}
+    repeats = [algorithms[:position].count(algorithm) for position, algorithm in enumerate(algorithms)]
+    colours = {style.colour for style in own_styles.values()}
+    shapes = {(style.marker, style.dashes) for style in own_styles.values()}
+    markers = {style.marker for style in own_styles.values()}
+    if max(repeats) == 0 and len(colours) == len(shapes) == len(own_styles):
+        return [own_styles[algorithm].keywords() for algorithm in algorithms]
+    if max(repeats) == 1 and len(colours) == len(markers) == len(own_styles) > 1:
+        pairs = zip(algorithms, repeats, strict=True)
+        return [variant(own_styles[algorithm].keywords(), repeat) for algorithm, repeat in pairs]
+    return [style.keywords() for style in _styles_by_position(algorithms)]
 
 
-def for_metric(style: dict[str, Any], number: int) -> dict[str, Any]:
-    """Return a method's `style` for one of several metrics in a figure. Every second metric has filled markers."""
+def variant(style: dict[str, Any], number: int) -> dict[str, Any]:
+    """Return a method's `style` for one of its curves. Each has other dashes, and every second has filled markers."""
     face = style["color"] if number % 2 else "none"
     return style | {"linestyle": _DASHES[number % len(_DASHES)], "markerfacecolor": face}
 

@@ -21,11 +21,12 @@ _TO_GENIE_COLUMNS = ("iterations_to_bound", "node_updates_to_bound", "flops_to_b
 
 HOW_FLOPS_ARE_COUNTED = (
     "Flops are real operations of the equations in dense form: a complex multiply-add is 8, and any other operation, "
-    "exp and log included, is 1. An atom is a pilot at one delay, and W the number of columns of Y over which the "
-    "activity is constant. A dash is a cost that was not counted."
+    "exp and log included, is 1. An atom is a pilot at one delay, C = TM is the number of columns of Y, and W the "
+    "number of columns over which the activity is constant. K is the number of active devices. "
+    "A dash is a cost that was not counted."
 )
 HOW_THE_ENGINE_COUNTS = (
-    "In message passing, what the kernels skip is counted too. With C = TM columns, constant-modulus pilots and "
+    "In message passing, operations that the code skips are counted too. With constant-modulus pilots and "
     "adaptive damping, a node update costs U = (16L + 47)C + F, and each committed block R = (20L + 10)C. The frame "
     "update has F = C + 21(T + L). S is the size of the scheduled group, and K the number of active devices. "
     "Iteration 1 only computes beliefs; a parallel iteration 2 uses them again, which saves flops but still counts "

@@ -49,7 +49,7 @@ class _Ranking(NamedTuple):
 def main_metric(cells: Sequence[Cell]) -> str:
     """Return the metric by which cells of one model are judged, unless the user chooses another."""
     first = cells[0]
-    if is_weighted(first):  # the moves aim at these errors
+    if is_weighted(first):  # importance sampling speeds up these errors
         return "aer"
     for name in ("ser", "missed_frames", "missed_top_k"):
         if first[name] is not None:

@@ -46,11 +46,23 @@ def chosen_figures(cells: pd.DataFrame, points: Sequence[Path]) -> Iterator[Draw
             drawn_runs.update(view.cells["run_id"])
     yield from _antenna_figure(cells)
 
-    main, *others = by_importance(views(cells, ["snr"]))
+    candidates = by_importance(views(cells, ["snr"]))
+    main = _main_view(candidates)
+    others = [view for view in candidates if view is not main]
     at_one_snr = [view for view in others if view.cells["snr"].nunique() == 1]
     undrawn = [view for view in at_one_snr if not drawn_runs.issuperset(view.cells["run_id"])]
     yield from _time_figures([main, *undrawn[:_MOST_TIMED_VIEWS]])
     yield from _trace_figures(main)
+
+
+def _main_view(candidates: Sequence[View]) -> View:
+    """Return the first of the largest views that has errors to draw, or else the first of all."""
+    for view in candidates:
+        detectors = without_oracles(view).cells
+        is_largest = len(view.cells) == len(candidates[0].cells)
+        if is_largest and len(detectors) and detectors[main_metric(rows_of(detectors))].any():
+            return view
+    return candidates[0]
 
 
 def _drawing(caption: str, view: View, request: Request) -> Drawing:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -75,15 +76,20 @@ class Section:
     tables: Sequence[Table] = ()
 
 
-def sections(all_cells: pd.DataFrame, own: Sequence[Request] = (), points: Sequence[Path] = ()) -> list[Section]:
-    """Return the sections of a report. The user's `own` figures, if there are any, replace the usual ones."""
+def sections(
+    all_cells: pd.DataFrame, own: Sequence[Request] = (), points: Sequence[Path] = (), metric: str | None = None
+) -> list[Section]:
+    """Return the sections of a report. The user's `own` figures, if there are any, replace the usual ones.
+
+    `metric` ranks the algorithms in the summary, as for `winners`.
+    """
     cells = usable(all_cells)
     if cells.empty:
         return [_cells_section(all_cells, folded=False)]
     main = by_importance(views(cells, ["snr"]))[0]
     judged = cells if len(cells) <= _MOST_JUDGED_CELLS else main.cells.head(_MOST_JUDGED_CELLS)
     return [
-        _summary_section(cells, judged),
+        _summary_section(cells, judged, metric),
         _figures_section(cells, own, points),
         _published_section(cells, points),
         _claims_section(judged),
@@ -122,7 +128,7 @@ def _why_more_trials(cell: Cell) -> str:
 def _shortfalls(cells: pd.DataFrame) -> pd.DataFrame:
     """Return the cells that need more trials or more iterations, with the reasons."""
     rows = []
-    for cell in rows_of(cells):
+    for cell in rows_of(readable.with_short_names(cells)):
         if cell["warning"]:
             rows.append((cell["name"], "iterations", cell["warning"]))
         reason = _why_more_trials(cell)
@@ -133,19 +139,22 @@ def _shortfalls(cells: pd.DataFrame) -> pd.DataFrame:
 
 def _sentences_on_winners(best: pd.DataFrame) -> list[str]:
     """Return sentences that summarise the result of `winners`."""
-    clear_winners = best["best"][best["clear"].astype(bool)]
+    verdicts = Counter(readable.verdict_on(row) for row in rows_of(best))
     sentences = []
-    for name, count in clear_winners.value_counts().items():
-        sentences.append(f"{name} is clearly the best in {count} of {len(best)} conditions.")
-    unclear = len(best) - len(clear_winners)
-    if unclear:
-        sentences.append(f"In {unclear} of {len(best)} conditions, the best two are statistically tied.")
+    for verdict, count in verdicts.most_common():
+        where = f"{count} of {len(best)} conditions"
+        if verdict == readable.TIE:
+            sentences.append(f"In {where}, the best two are statistically tied.")
+        elif verdict == readable.UNDECIDED:
+            sentences.append(f"In {where}, the best two differ in too few trials to compare them.")
+        else:
+            sentences.append(f"{verdict} is the best, by a significant margin, in {where}.")
     return sentences
 
 
-def _summary_section(cells: pd.DataFrame, judged: pd.DataFrame) -> Section:
+def _summary_section(cells: pd.DataFrame, judged: pd.DataFrame, metric: str | None) -> Section:
     """Return the opening section: the best algorithms or, if none compete, the results; and what needs more work."""
-    best = winners(judged)
+    best = winners(judged, metric)
     if len(best):
         tables = _table_if_any("best", "The best algorithm under each condition", readable.best(best), best)
     else:

@@ -20,6 +20,7 @@ from analysis._figures.requests import read_requests
 from analysis._figures.saving import ENDINGS, save_figure
 from analysis._report.choosing import Drawing
 from analysis._report.contents import Section, Table, sections
+from analysis._report.readable import with_short_names
 from analysis._tables import numeric_columns, save_table
 from analysis._text import counted
 from campaigns import ConfigError, tracking
@@ -62,7 +63,12 @@ class _SavedSection(NamedTuple):
 
 
 def write_report(
-    cells: pd.DataFrame, folder: Path | str, *, figures: Path | str | None = None, points: Sequence[Path | str] = ()
+    cells: pd.DataFrame,
+    folder: Path | str,
+    *,
+    figures: Path | str | None = None,
+    points: Sequence[Path | str] = (),
+    metric: str | None = None,
 ) -> Path:
     """Write one page on the cells, with its figures and tables beside it as files, and return the page's path.
 
@@ -71,13 +77,14 @@ def write_report(
         folder: The folder to write to. The files of an earlier report are replaced, and all others are kept.
         figures: A YAML file with your own choice of figures.
         points: CSV files with values to compare with, as for `agreement`.
+        metric: The metric by which the summary ranks the algorithms. The default is that of `winners`.
 
     >>> from analysis import gather
     >>> write_report(gather("demo").head(1), "report").as_posix()
     'report/index.html'
     """
     own_figures = read_requests(Path(figures)) if figures else []
-    contents = sections(cells, own_figures, [Path(file) for file in points])
+    contents = sections(cells, own_figures, [Path(file) for file in points], metric)
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
     # The files are first written to a draft folder, so that an error leaves the earlier report complete.
@@ -194,7 +201,7 @@ def _warnings(cells: pd.DataFrame) -> list[str]:
     mixed_code = []
     flagged = []
     weighted = []
-    for cell in rows_of(cells):
+    for cell in rows_of(with_short_names(cells)):
         if cell["status"] == "failed":
             failed.append(f"{cell['name']} ({_last_line(cell['error'])})")
         elif cell["status"] != "finished":

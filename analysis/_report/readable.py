@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from analysis._data.cells import Cell, is_flagged, metrics_of, rows_of, stored_interval
 from analysis._judging.claims import CLAIMS, VERDICTS
-from campaigns.results import show, without
+from campaigns.results import shared_words, show, without
 from msgamp.metrics import METRICS, Metric
 
+#: The verdicts on two algorithms if the interval of their difference includes 0, and if it has no interval.
+TIE = "tie"
+UNDECIDED = "undecided"
 _MISSING = "–"
+# From this value on, an error rate reads better without an exponent.
+_SMALLEST_PLAIN_RATE = 0.01
 # The table of results has those of these metrics that any cell has, and then the users' own.
 _RESULT_METRICS = ("nmse_db", "missed", "false_alarm", "missed_top_k", "equal_error", "missed_frames", "false_frames")
 # The parts of this claim name the algorithms that ARBP is compared against. Those of the others name their subjects.
@@ -120,7 +125,7 @@ def _result(cell: Cell, metric: Metric) -> str:
     value, low, high = stored_interval(cell, metric.name)
     if metric.kind == "decibels":
         format_spec = ".2f"
-    elif metric.counts_errors:
+    elif metric.counts_errors and (value or 0) < _SMALLEST_PLAIN_RATE:
         format_spec = ".1e"
     else:
         format_spec = ".3g"
@@ -132,6 +137,12 @@ def _result(cell: Cell, metric: Metric) -> str:
     return f"{_number(value, format_spec)}{flag} {_limits(low, high, format_spec)}"
 
 
+def with_short_names(cells: pd.DataFrame) -> pd.DataFrame:
+    """Return the cells without those settings in their names that all share. The report's headline has these."""
+    shared = shared_words(list(cells["name"]))
+    return cells.assign(name=[without(shared, name) for name in cells["name"]])
+
+
 def results(cells: pd.DataFrame) -> pd.DataFrame:
     """Return the main results and the status of each cell."""
     metrics = metrics_of(cells)
@@ -139,7 +150,7 @@ def results(cells: pd.DataFrame) -> pd.DataFrame:
     names = [name for name in (*_RESULT_METRICS, *users_metrics) if cells[name].notna().any()]
     has_several_campaigns = cells["campaign"].nunique() > 1
     rows = []
-    for cell in rows_of(cells):
+    for cell in rows_of(with_short_names(cells)):
         title = f"{cell['campaign']}: {cell['name']}" if has_several_campaigns else cell["name"]
         row = {"cell": title, "trials": str(cell["trials"])}
         for name in names:
@@ -152,16 +163,24 @@ def results(cells: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
+def verdict_on(ranking: Mapping[str, Any]) -> str:
+    """Return the best algorithm in a row of `winners` if its lead is significant, and else TIE or UNDECIDED."""
+    if ranking["clear"]:
+        return ranking["best"]
+    return UNDECIDED if ranking["low"] is None else TIE
+
+
 def best(winners: pd.DataFrame) -> pd.DataFrame:
     """Return the result of `winners` as text."""
     return pd.DataFrame(
         {
             "conditions": row["conditions"],
-            "best": row["best"] if row["clear"] else f"tie between {row['best']} and {row['second']}",
-            "metric": f"{row['metric']} = {_number(row['value'], '.3g')}",
-            "second": row["second"],
-            "best − second (95 %)": with_interval(row["difference"], row["low"], row["high"], row["flagged"]),
-            "CPU time, best / second": _number(row["cpu_ratio"], ".2f"),
+            "best": verdict_on(row),
+            "metric": row["metric"],
+            "first": f"{row['best']}: {_number(row['value'], '.3g')}",
+            "second": f"{row['second']}: {_number(row['second_value'], '.3g')}",
+            "first − second (95 %)": with_interval(row["difference"], row["low"], row["high"], row["flagged"]),
+            "CPU time, first / second": _number(row["cpu_ratio"], ".2f"),
         }
         for row in rows_of(winners)
     )

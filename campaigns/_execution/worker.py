@@ -27,8 +27,7 @@ from campaigns._statistics.blocks import Block
 from msgamp import Draw
 from msgamp._types import Array
 from msgamp.metrics import METRICS
-from msgamp.models.draw import ModelWarning
-from msgamp.problem import named
+from msgamp.problem import ModelWarning, named
 from msgamp.threads import one_thread
 from msgamp.trial import Receiver, run_together, run_trial
 

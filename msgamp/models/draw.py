@@ -12,12 +12,8 @@ import numpy as np
 
 from msgamp._types import Array, Payload
 from msgamp.models.randomness import complex_normal, generator
-from msgamp.problem import Dictionary, Problem, named, shaped
+from msgamp.problem import Dictionary, ModelWarning, Problem, named, shaped
 from msgamp.traffic import IndependentTraffic, Traffic
-
-
-class ModelWarning(UserWarning):
-    """A user's model may not do what its author meant. A campaign shows each such warning once."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +26,8 @@ class Draw:
         pilots: Φ, (L, N).
         activity: ρ, (N,).
         gain: β, (N,). With several access points it is (N, A), and M below is then A·M.
+        channels: H, (N, T, M). It is 0 where a device is silent.
+        support: The true activity ξ, (N, T) bool.
         frames: The complete frames, as rows of (device, start).
         senders: The devices that are active at some time, in ascending order, (K,).
         sender_support: Their activity ξ, (K, T).

@@ -15,6 +15,9 @@ from matplotlib.figure import Figure
 import analysis
 from analysis import report
 from analysis._data.views import views
+from analysis._report import readable
+from analysis._report.choosing import chosen_figures
+from analysis._report.contents import sections
 from analysis._text import for_latex
 from analysis.plot import main as plot_main
 from campaigns import ConfigError
@@ -195,13 +198,44 @@ def test_the_report_finds_arbp_clearly_better_than_gamp(folder):
     assert best["best"].tolist() == ["MSGAMP-ARBP"] * 2
     assert (best["high"] < 0).all()
     assert best["clear"].all()
-    assert "MSGAMP-ARBP is clearly the best in 2 of 2 conditions." in page
+    assert "MSGAMP-ARBP is the best, by a significant margin, in 2 of 2 conditions." in page
 
 
-@pytest.mark.parametrize(("low", "high", "clear"), [(-3, -1, True), (-3, 1, False), (np.nan, np.nan, False)])
-def test_a_lead_is_clear_only_if_its_interval_excludes_zero(cells, monkeypatch, low, high, clear):
+@pytest.mark.parametrize(
+    ("low", "high", "verdict"), [(-3, -1, "MSGAMP-ARBP"), (-3, 1, "tie"), (np.nan, np.nan, "undecided")]
+)
+def test_a_lead_is_clear_only_if_its_interval_excludes_zero(cells, monkeypatch, low, high, verdict):
     monkeypatch.setattr("analysis._judging.winners.difference", lambda *_: Interval(-2, low, high))
-    assert analysis.winners(cells.query("M == 4 and snr == 8"))["clear"].tolist() == [clear]
+    best = analysis.winners(cells.query("M == 4 and snr == 8"))
+    assert best["clear"].tolist() == [verdict == "MSGAMP-ARBP"]
+    assert readable.best(best)["best"].tolist() == [verdict]
+
+
+def test_the_reports_summary_takes_a_metric(cells):
+    summary = sections(cells.query("M == 4"), metric="missed")[0]
+    assert summary.tables[0].data["metric"].tolist() == ["missed"] * 2
+
+
+def test_the_roc_is_drawn_for_a_condition_that_has_errors(cells):
+    in_slots = cells.assign(missed_top_k=np.where(cells["M"] == 32, 0.1, 0))
+    (roc,) = [figure for figure in chosen_figures(in_slots, []) if figure.request.kind == "roc"]
+    assert roc.cells["M"].tolist() == [32, 32]
+
+
+def test_an_algorithm_with_two_curves_keeps_its_colour(cells):
+    def lines(chosen):
+        analysis.plot_metric(chosen, "nmse_db", "snr", ax=(ax := Figure().gca()))
+        return {line.get_gid(): line for line in ax.lines if line.get_gid()}
+
+    alone = lines(cells.query("M == 1"))["GAMP"]
+    both = lines(cells.query("M < 32"))
+    assert both["GAMP, M=1"].get_color() == both["GAMP, M=4"].get_color() == alone.get_color()
+    assert both["GAMP, M=1"].get_markerfacecolor() != both["GAMP, M=4"].get_markerfacecolor()
+
+
+def test_labels_from_the_command_line(cells, tmp_path):
+    assert plot_main(["default", "--where", "M=1", "--xlabel", r"$\gamma$ in dB", "--out", str(tmp_path / "f")]) == 0
+    assert r"xlabel={$\gamma$ in dB}" in (tmp_path / "f.tex").read_text()
 
 
 def rendered(url, profile):

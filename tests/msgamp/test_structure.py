@@ -10,7 +10,7 @@ import pytest
 from scipy.special import expit, logit, logsumexp
 
 import msgamp
-from msgamp.models.draw import ModelWarning
+from msgamp.problem import ModelWarning
 from msgamp.trial import Receiver, run_trial
 
 COUPLING = 0.8
@@ -197,3 +197,19 @@ def test_the_fields_of_earlier_releases_can_be_read_and_given():
     assert msgamp.Problem(**fields, max_delay=2).dictionary == msgamp.Delays(2)
     assert replace(problem, max_delay=0).dictionary == msgamp.Dictionary()
     assert msgamp.Waveform(frequency_offset=0.2).draw().problem(0).waveform.frequency_offset == 0.2
+
+
+def test_an_estimate_without_delays_is_pointed_out(recwarn):
+    def forgetful(problem):
+        return msgamp.Estimate(activity=np.zeros((8, 1))).replace(iterations=2)
+
+    def careful(problem):
+        return forgetful(problem).replace(delay=np.zeros(8, int)).replace(iterations=3)
+
+    def run(estimator, max_delay):
+        y = np.ones((4 + max_delay, 1, 2))
+        msgamp.estimate(y, np.ones((4, 8)), 1.0, estimator, traffic="synchronous", max_delay=max_delay)
+        return [str(warning.message) for warning in recwarn if warning.category is ModelWarning]
+
+    assert run(forgetful, 0) == run(careful, 2) == []
+    assert "returns no `delay`" in run(forgetful, 2)[0]

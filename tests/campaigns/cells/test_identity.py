@@ -9,7 +9,7 @@ import pytest
 
 import analysis
 import msgamp
-from campaigns import _keys, replay
+from campaigns import _keys, replay, status
 from campaigns._cells.identity import settings_key
 from campaigns._plugins.sources import meaning
 from tests import golden
@@ -69,6 +69,11 @@ def test_a_revision_restarts_its_own_cells_and_says_what_that_costs(folder, monk
     assert "vamp went from revision 1 to 2. So 5 stored trials, which took 0:0" in told
     assert "your code can call the built-in algorithms, of which vamp is at revision 2" in told
     assert (new["cell"] == old["cell"]).tolist() == [False, True, False]
+
+    assert status.main(["default"]) == 0
+    screen = capsys.readouterr().out
+    assert screen.count("\nvamp ") == 1
+    assert "Not shown: 2 superseded cells" in screen
 
 
 def test_only_code_that_computed_is_recorded(folder):
