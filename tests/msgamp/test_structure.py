@@ -163,7 +163,7 @@ def test_only_an_oracle_can_reach_the_truth(scenario, oracle):
 
     def spy(problem):
         found.extend(reachable(problem))
-        return msgamp.Estimate(activity=np.zeros(draw.support.shape))
+        return msgamp.Estimate(activity=np.zeros(draw.support.shape), delay=np.zeros(len(draw.gain), int))
 
     run_trial(draw, 0, Receiver(estimator=spy, oracle=oracle))
     texts = {value for value in found if isinstance(value, str)}
