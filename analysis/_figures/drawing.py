@@ -28,13 +28,13 @@ _MARKERS_PER_CURVE = 12
 _DEEPEST_AXIS_FACTOR = 30
 # A bar cannot end at zero on a logarithmic axis, so it ends no lower than this fraction of its rate.
 _LOWEST_BAR_FRACTION = 1e-6
-# Two curves coincide if most of their points are closer than this fraction of all values' range. At most so many
+# Two curves coincide if all their points are closer than this fraction of all values' range. At most so many
 # further sizes of marker tell such curves apart.
 _COINCIDING_FRACTION = 0.015
-_MOST_NESTED = 3
+_MOST_NESTED = 2
 # For each curve on top of it, a curve's markers and line grow by these fractions.
 _MARKER_GROWTH = 0.6
-_LINE_GROWTH = 0.8
+_LINE_GROWTH = 0.6
 # The legend leaves out the prefix of a plug-in's option.
 _OPTION_PREFIXES = re.compile(rf"\b({re.escape(MODEL_PREFIX)}|{re.escape(OPTION_PREFIX)})(?=\w+=)")
 # The columns that a point copies from its cell.
@@ -91,7 +91,7 @@ def draw(
     """Draw the points as curves with error bars, and return them as a DataFrame.
 
     Args:
-        ax: The axes to draw on.
+        ax: The axes to draw on. Set the scale of y first, because it decides which curves coincide.
         points: The points of all curves.
         styles: Matplotlib's keywords for single curves, by algorithm or by label.
         keywords: Matplotlib's keywords for all curves.
@@ -116,7 +116,7 @@ def draw(
     has_categories = any(isinstance(x, str) for x in data["x"])
     curves = [curve for _, curve in shown.groupby("curve", sort=False)]
     default_styles = _default_styles(curves)
-    _reveal_coinciding(curves, default_styles, rates)
+    _reveal_coinciding(ax, curves, default_styles)
     for index, (curve, style) in enumerate(zip(curves, default_styles, strict=True)):
         if not in_order:
             curve = curve.sort_values("position", kind="stable")
@@ -152,17 +152,19 @@ def _default_styles(curves: list[pd.DataFrame]) -> list[dict[str, Any]]:
     return [variant(by_family[first["family"]], metrics.index(first["metric"])) for first in firsts]
 
 
-def _reveal_coinciding(curves: list[pd.DataFrame], styles: list[dict[str, Any]], logarithmic: bool) -> None:
+def _reveal_coinciding(ax: Axes, curves: list[pd.DataFrame], styles: list[dict[str, Any]]) -> None:
     """Change the `styles` of curves that later ones would hide. They get wider lines and larger markers."""
-    heights = [curve.groupby("position")["value"].first() for curve in curves]
-    if logarithmic:
-        heights = [np.log(height) for height in heights]
+    scale = ax.yaxis.get_transform()
+    heights = []
+    for curve in curves:
+        values = curve.groupby("position")["value"].first().dropna()
+        heights.append(pd.Series(scale.transform(values.to_numpy()), values.index))
     all_heights = pd.concat(heights)
     tolerance = _COINCIDING_FRACTION * (all_heights.max() - all_heights.min())
     for index, (height, style) in enumerate(zip(heights, styles, strict=True)):
-        distances = [abs(height - later).dropna() for later in heights[index + 1 :]]
-        covers = min(sum((distance <= tolerance).sum() > height.count() / 2 for distance in distances), _MOST_NESTED)
-        if covers:
+        distances = [abs(height - later.reindex(height.index)) for later in heights[index + 1 :]]
+        covers = min(sum((distance <= tolerance).all() for distance in distances), _MOST_NESTED)
+        if covers and len(height):
             style["markersize"] *= 1 + _MARKER_GROWTH * covers
             style["linewidth"] *= 1 + _LINE_GROWTH * covers
 

@@ -103,11 +103,11 @@ def plot_metric(
 
     ax = axes_or_current(ax)
     are_rates = all(name in metrics and metrics[name].counts_errors for name in names)
-    data = draw(ax, points, styles, keywords, rates=are_rates, in_order=x_is_result)
     if all(name in metrics and metrics[name].kind in ("mean", "ratio") for name in names):
-        smallest = data["value"].min()
-        if smallest > 0 and data["value"].max() > _LOG_Y_RATIO * smallest:
+        smallest, largest = _value_range(points)
+        if smallest > 0 and largest > _LOG_Y_RATIO * smallest:
             ax.set_yscale("log")
+    data = draw(ax, points, styles, keywords, rates=are_rates, in_order=x_is_result)
     set_up_x_axis(ax, x, data["x"], label_of(cells, x) if x_is_result else "")
     others = [] if x_is_result else [key for key in companions(cells, x) if key not in with_derived_keys(cells, [x])]
     if others:
@@ -194,17 +194,23 @@ def plot_gap(
                 points.append(point(curve.label, cell, cell[x], difference(cell, genie, metric)))
                 drawn_cells.append(cell)
 
-    data = draw(ax, points, styles, keywords)
-    smallest = data["value"].min()
-    if smallest < 0 and not is_genie_a_bound(drawn_cells):
-        draw_horizontal_rule(ax, 0)
-    elif data["value"].max() > _LOG_GAP_RATIO * max(smallest, _LINEAR_GAP_DB):
+    smallest, largest = _value_range(points)
+    beats_genie = smallest < 0 and not is_genie_a_bound(drawn_cells)
+    if not beats_genie and largest > _LOG_GAP_RATIO * max(smallest, _LINEAR_GAP_DB):
         ax.set_yscale("symlog", linthresh=_LINEAR_GAP_DB, linscale=0.6)
         ax.yaxis.set_major_formatter("{x:g}")
-        ax.autoscale_view()
+    data = draw(ax, points, styles, keywords)
+    if beats_genie:
+        draw_horizontal_rule(ax, 0)
     set_up_x_axis(ax, x, data["x"])
     ax.set_ylabel(f"NMSE above the {genie_name(drawn_cells)} (dB)")
     return data.rename(columns={"x": x, "value": "gap_db"})
+
+
+def _value_range(points: list[Point]) -> tuple[float, float]:
+    """Return the smallest and the largest value of the points, or NaN if none has a value."""
+    values = pd.Series([each["value"] for each in points], dtype=float)
+    return values.min(), values.max()
 
 
 def _conditions_key(cell: Cell) -> tuple[Any, ...]:

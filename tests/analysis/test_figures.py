@@ -15,6 +15,8 @@ from matplotlib.figure import Figure
 import analysis
 from analysis import report
 from analysis._data.views import views
+from analysis._figures.drawing import draw as draw_points
+from analysis._figures.drawing import point
 from analysis._report import readable
 from analysis._report.choosing import chosen_figures
 from analysis._report.contents import sections
@@ -231,6 +233,20 @@ def test_an_algorithm_with_two_curves_keeps_its_colour(cells):
     both = lines(cells.query("M < 32"))
     assert both["GAMP, M=1"].get_color() == both["GAMP, M=4"].get_color() == alone.get_color()
     assert both["GAMP, M=1"].get_markerfacecolor() != both["GAMP, M=4"].get_markerfacecolor()
+
+
+@pytest.mark.parametrize(
+    ("first_value", "scale", "is_hidden"), [(1, "log", True), (2, "linear", True), (2, "log", False)]
+)
+def test_only_a_hidden_curve_is_widened(cells, first_value, scale, is_hidden):
+    cell = cells.iloc[0].to_dict()
+    curves = {"under": [first_value, 10, 1000], "over": [1, 10, 1000]}
+    points = [point(name, cell, x, (y, y, y)) for name, values in curves.items() for x, y in enumerate(values)]
+    ax = Figure().gca()
+    ax.set_yscale(scale)
+    draw_points(ax, points)
+    under, over = ax.lines
+    assert (under.get_markersize() > over.get_markersize()) == is_hidden
 
 
 def test_labels_from_the_command_line(cells, tmp_path):
