@@ -191,6 +191,7 @@ def test_the_documented_choice_of_figures(cells, tmp_path, capsys):
     assert "xlim" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_report_finds_arbp_clearly_better_than_gamp(folder):
     # ARBP leads by 4 to 5 dB, but is worse than GAMP in about 2 % of these tiny trials. Of disjoint samples at 8 dB,
     # 39 % resolved the lead with 30 trials, 70 % with 100 trials, and all with 200 or 300 trials.
@@ -263,6 +264,7 @@ def rendered(url, profile):
     return subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not CHROMIUM, reason="needs Chromium")
 def test_both_pages_in_a_browser(cells, home, tmp_path):
     analysis.write_report(cells[cells.M == 4], tmp_path)

@@ -60,6 +60,7 @@ def test_a_report_shows_the_detector_in_all_but_the_nmse(cells, tmp_path):
     assert ">nan" not in page
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithms", [[DETECTOR], [DETECTOR, "genie"]])
 def test_a_report_without_any_estimated_channels(cells, tmp_path, algorithms):
     page = analysis.write_report(cells[cells["algo"].isin(algorithms)], tmp_path).read_text()

@@ -142,6 +142,7 @@ def test_a_file_that_changes_during_a_run_gives_an_error_and_no_blend(folder, ca
     assert run_own(trials=8)["level"] == exactly(0.5)
 
 
+@pytest.mark.slow
 def test_ray_workers_go_on_with_copies_when_a_file_changes(folder):
     project(folder, RETRAINED_MEANWHILE.format(parameters=", weights='w.npy'"))
     np.save("w.npy", 0.25)

@@ -72,7 +72,7 @@ def test_a_users_model_in_a_copy_of_the_batches():
     [
         ({"M": [2, 4]}, "a batch needs one"),
         ({"size": 0}, "size"),
-        ({"sampling": "importance"}, "plain"),
+        ({"sampling": "importance"}, "not weighted"),
         ({"stay_probability": 0.5}, "needs traffic=markov"),
     ],
 )

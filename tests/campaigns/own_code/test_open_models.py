@@ -99,7 +99,7 @@ def test_a_subclass_brings_its_own_traffic(folder):
         ("class Mine(msgamp.Scenario):\n    window = 1", "", "Mine.window needs a type annotation"),
         (SUBCLASS.replace("float = 0.25", "float"), "", "needs a value for 'level'"),
         (SUBCLASS, "options: {levl: 1}", "did you mean 'level'"),
-        (SUBCLASS, "options: {M: 4}", "M is a key of its own"),
+        (SUBCLASS, "options: {M: 4}", "M is a key, and not an option"),
         (SUBCLASS, "options: {level: '${nothing}'}", "mine.yaml.*cannot resolve level.*nothing"),
     ],
 )

@@ -83,6 +83,7 @@ def test_all_subcarriers_detect_more_than_one(folder):
     assert (arrays["side_info_pilots"].shape, arrays["observation_subcarriers"].shape) == ((3, 10, 60), (3, 10, 2))
 
 
+@pytest.mark.slow
 def test_the_unsourced_decoder_has_a_per_user_error_and_no_nmse(folder, capsys):
     results = study("unsourced", "keep_trials=8")
     few, many = results["per_user_error"]

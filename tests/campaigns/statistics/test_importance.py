@@ -85,6 +85,7 @@ def test_weighted_results_and_differences_agree_with_plain_ones(folder, model):
         assert differences.tolist() == pytest.approx((values[first] - values[second]).tolist())
 
 
+@pytest.mark.slow
 def test_weighted_results_do_not_depend_on_batches_or_shards(folder, capsys):
     grid = (
         *SMALL.split(),

@@ -113,6 +113,7 @@ def part(rows, start, stop):
     return {**{name: column[start:stop] for name, column in rows.items()}, "trial": np.arange(stop - start)}
 
 
+@pytest.mark.slow
 def test_intervals_cover_on_real_trials_with_a_heavy_tail(rows):
     """Campaigns of the default 1000 trials, drawn from a pool whose own values are then the truth."""
     rng, whole = np.random.default_rng(0), Tally().prefixes(rows).at(-1).results(8).columns
