@@ -2,6 +2,7 @@ import os
 import shutil
 import sys
 from contextlib import chdir
+from unittest import mock
 
 import pytest
 from hypothesis import settings
@@ -39,6 +40,13 @@ def new_folder(tmp_path_factory):
 def folder(new_folder, monkeypatch):
     monkeypatch.chdir(made := new_folder())
     return made
+
+
+@pytest.fixture(scope="module")
+def without_mlflow():
+    """For modules that never look at MLflow: their campaigns in this process log nothing, which saves much time."""
+    with mock.patch.object(support.InProcessPublisher, "finish", return_value=None):
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -9,6 +9,8 @@ from __future__ import annotations
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import deepcopy
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -150,29 +152,19 @@ class Catalogue:
         return self._compositions[scenario, experiment]
 
     def _compose(self, scenario: Any, experiment: Any) -> dict[str, Any]:
-        from hydra import compose
-        from hydra.errors import HydraException
-        from omegaconf import OmegaConf
-        from omegaconf.errors import OmegaConfBaseException
+        copies: dict[str, str] = {}
+        layers = [("", self._base), ("scenario", scenario), ("experiment", experiment)]
+        staged = [self._stage(group, choice, copies, 0) for group, choice in layers if choice is not None]
+        copies["config"] = _as_yaml({"defaults": ["_self_", *staged]})
+        return deepcopy(_composed_by_hydra(tuple(copies.items())))
 
-        with tempfile.TemporaryDirectory(prefix="msgamp-conf-") as name, _hydra_in(folder := Path(name)):
-            layers = [("", self._base), ("scenario", scenario), ("experiment", experiment)]
-            staged = [self._stage(group, choice, folder, 0) for group, choice in layers if choice is not None]
-            _write(folder / "config.yaml", {"defaults": ["_self_", *staged]})
-            try:
-                composed: Any = OmegaConf.to_container(compose("config"))
-            except (HydraException, OmegaConfBaseException) as error:
-                raise ConfigError(f"cannot compose the configuration: {str(error).splitlines()[0]}") from None
-        return composed
-
-    def _stage(self, group: str, value: Any, folder: Path, depth: int) -> str:
-        """Write the clean copy of a file and of those it builds on, and return the copy's name."""
+    def _stage(self, group: str, value: Any, copies: dict[str, str], depth: int) -> str:
+        """Add the clean text of a file and of those it builds on to `copies`, and return the name of its copy."""
         _, path = self.find(group, value)
-        count = len(list(folder.iterdir()))
-        if depth > MOST_DEPTH or count > _MOST_COMPOSED_FILES:
+        if depth > MOST_DEPTH or len(copies) > _MOST_COMPOSED_FILES:
             raise ConfigError(f"the defaults lists around {path} go in a circle, or name too many files")
-        copy = folder / f"file{count}.yaml"
-        copy.touch()
+        name = f"file{len(copies)}"
+        copies[name] = ""  # the files that it builds on must take other names
 
         content = _read(group, path)
         entries = content.pop("defaults", None) or []
@@ -190,11 +182,11 @@ class Catalogue:
             elif its_group not in self._files:
                 raise ConfigError(f"unknown group {its_group!r} in {path}: {checks.suggestion(its_group, PART_GROUPS)}")
             elif choice is not None and (its_group, choice) != ("", "config"):
-                defaults.append(self._stage(its_group, choice, folder, depth + 1))
+                defaults.append(self._stage(its_group, choice, copies, depth + 1))
         if "_self_" not in defaults:
             defaults.append("_self_")
-        _write(copy, {"defaults": defaults, **_settings({**choices, **content}, path)})
-        return copy.stem
+        copies[name] = _as_yaml({"defaults": defaults, **_settings({**choices, **content}, path)})
+        return name
 
 
 def _is_reserved(group: str, name: str) -> bool:
@@ -253,8 +245,28 @@ class _Quoting(yaml.SafeDumper):
 _Quoting.add_representer(str, lambda dumper, text: dumper.represent_scalar("tag:yaml.org,2002:str", text, '"'))
 
 
-def _write(path: Path, content: dict[str, Any]) -> None:
-    path.write_text("# @package _global_\n" + yaml.dump(content, Dumper=_Quoting, sort_keys=False))
+def _as_yaml(content: dict[str, Any]) -> str:
+    return "# @package _global_\n" + yaml.dump(content, Dumper=_Quoting, sort_keys=False)
+
+
+@lru_cache(maxsize=64)
+def _composed_by_hydra(files: tuple[tuple[str, str], ...]) -> Any:
+    """Return the composition of the file "config", given the name and the text of each file.
+
+    Starting Hydra takes longer than a small campaign, so the result is kept for later calls with the same texts.
+    """
+    from hydra import compose
+    from hydra.errors import HydraException
+    from omegaconf import OmegaConf
+    from omegaconf.errors import OmegaConfBaseException
+
+    with tempfile.TemporaryDirectory(prefix="msgamp-conf-") as folder, _hydra_in(Path(folder)):
+        for name, text in files:
+            Path(folder, f"{name}.yaml").write_text(text)
+        try:
+            return OmegaConf.to_container(compose("config"))
+        except (HydraException, OmegaConfBaseException) as error:
+            raise ConfigError(f"cannot compose the configuration: {str(error).splitlines()[0]}") from None
 
 
 @contextmanager

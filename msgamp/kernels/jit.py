@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import hashlib
+import inspect
 import os
+import re
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import cache
@@ -19,20 +21,39 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # What vectorisation needs. NaN and infinity keep their meaning, so a diverged trial stays visible.
 _FAST_MATH = {"contract", "reassoc", "nsz"}
 _OPTIONS = {"fastmath": _FAST_MATH, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+# Kernels import each other only in this form, which a test checks.
+_KERNEL_IMPORT = re.compile(r"^from msgamp\.kernels\.(\w+) import", re.MULTILINE)
+
+
+def sources_of(module: Path) -> list[Path]:
+    """Return the file `module`, and the files of all kernels that it imports, directly or through others."""
+    found = {module}
+    unread = [module]
+    while unread:
+        names = _KERNEL_IMPORT.findall(unread.pop().read_text("utf-8"))
+        new = {module.with_name(f"{name}.py") for name in names} - found
+        found |= new
+        unread += new
+    return sorted(found)
 
 
 @cache
-def _cache_folder() -> str | None:
-    """Return a folder that is named after the kernels' source, or None if there can be none.
+def _cache_root() -> Path | None:
+    """Return the folder of all compiled code, or None. Numba executes what it finds there, so it must be private."""
+    chosen = os.environ.get("NUMBA_CACHE_DIR")
+    return host.private_folder("kernels", chosen) if chosen else host.cache_folder("kernels")
 
-    Numba's own cache misses edits to a callee in another file, and is not safe on NFS. Numba executes what it
-    finds there, so the folder must be private.
+
+@cache
+def _cache_folder(module_file: str) -> str | None:
+    """Return a folder that is named after the sources of a module's kernels, or None if there can be none.
+
+    Numba's own cache misses edits to a callee in another file, and is not safe on NFS.
     """
     digest = hashlib.sha256(numba.__version__.encode())
-    for source in sorted(Path(__file__).parent.glob("*.py")):
+    for source in sources_of(Path(module_file)):
         digest.update(source.read_bytes())
-    chosen = os.environ.get("NUMBA_CACHE_DIR")
-    root = host.private_folder("kernels", chosen) if chosen else host.cache_folder("kernels")
+    root = _cache_root()
     return str(root / digest.hexdigest()[:16]) if root else None
 
 
@@ -41,7 +62,7 @@ def kernel(function: Function) -> Function:
 
     Numba's memory manager is off: a kernel cannot allocate, and pays for no reference counts.
     """
-    folder = _cache_folder()
+    folder = _cache_folder(inspect.getfile(function))
     users_folder = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = folder or ""
     try:
@@ -76,7 +97,7 @@ def fixed_types(compiled: Function) -> Function:
         nonlocal entry
         if entry is None:
             # On a cold machine one worker compiles, and the others load what it leaves.
-            folder = _cache_folder()
+            folder = _cache_folder(inspect.getfile(inspect.unwrap(compiled)))
             with host.file_lock(Path(f"{folder}.lock")) if folder else nullcontext():
                 entry = cast(Any, compiled).compile(tuple(map(numba.typeof, arguments)))
         return entry(*arguments)

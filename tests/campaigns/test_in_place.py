@@ -6,6 +6,8 @@ import pytest
 import msgamp
 from tests.support import campaign
 
+pytestmark = pytest.mark.usefixtures("without_mlflow")
+
 NUMBERS = ["nmse_db", "nmse_all_db", "aer", "equal_error"]
 
 

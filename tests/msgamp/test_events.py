@@ -11,6 +11,8 @@ from campaigns import ConfigError, training_batches
 from msgamp.metrics import METRICS, score
 from tests.support import quietly
 
+pytestmark = pytest.mark.usefixtures("without_mlflow")
+
 POSITIONS = np.array([[0, 0], [1, 0], [0, -1.5], [3, 2], [-4, 1], [3.5, 3]])
 
 

@@ -10,6 +10,8 @@ import msgamp
 from campaigns import ConfigError
 from tests.support import quietly
 
+pytestmark = pytest.mark.usefixtures("without_mlflow")
+
 
 @pytest.mark.parametrize(("stay", "strength"), [(0.75, 2), (0.05, 2), (0.99, 300)])
 def test_the_prior_equals_enumeration(stay, strength):

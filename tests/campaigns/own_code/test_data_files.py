@@ -8,6 +8,8 @@ from campaigns._errors import CampaignError
 from tests.campaigns.own_code.levels import exactly, project, run_own
 from tests.support import campaign, run, summary, write
 
+pytestmark = pytest.mark.usefixtures("without_mlflow")
+
 BY_OPTION = "def own(problem, weights='w.npy'):\n    return constant(problem, np.load(weights))"
 UNDECLARED = {
     "in the function": "def own(problem):\n    return constant(problem, np.load('w.npy'))",

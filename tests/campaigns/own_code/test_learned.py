@@ -14,6 +14,8 @@ from campaigns import CampaignError, ConfigError, export, replay, training_batch
 from tests.campaigns.own_code.levels import exactly, project, run_own
 from tests.support import TINY, Command, run, summary, write
 
+pytestmark = pytest.mark.usefixtures("without_mlflow")
+
 SLOT = ("traffic=synchronous", "T=1", "N=20", "L=6", "rho=0.2")
 
 

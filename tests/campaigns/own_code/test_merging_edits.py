@@ -13,6 +13,8 @@ from campaigns._storage.store import Store
 from tests.campaigns.own_code.levels import exactly, project, run_own
 from tests.support import InProcessPublisher, campaign, summary, write
 
+pytestmark = pytest.mark.usefixtures("without_mlflow")
+
 OWN = "def own(problem):\n    return constant(problem, {})"
 METRIC = "def level(draw, estimate):\n    return {} * estimate.channels.flat[0].real"
 

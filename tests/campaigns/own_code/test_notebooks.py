@@ -10,6 +10,8 @@ from campaigns import ConfigError, run_campaign
 from tests.campaigns.own_code.levels import CONSTANT, exactly, project, run_own
 from tests.support import TINY, write
 
+pytestmark = pytest.mark.usefixtures("without_mlflow")
+
 MINE = """
 import helper
 LEVEL = 0.5

@@ -7,6 +7,8 @@ from campaigns._plugins.session import new_token
 from tests.campaigns.own_code.levels import exactly, project, run_own
 from tests.support import campaign, write
 
+pytestmark = pytest.mark.usefixtures("without_mlflow")
+
 # In each module, f() returns the number that stands for X.
 USED = {
     "a constant": "A = X\ndef f(): return A",
