@@ -75,7 +75,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--along", metavar="KEY", help="if x is not a key, the key that varies along a curve")
     parser.add_argument(
-        "--least", metavar="KEY", help="plot the smallest value of this key at which y falls to --target"
+        "--least", metavar="KEY", help="plot the smallest value of this key at which y reaches --target"
     )
     parser.add_argument("--target", type=float, metavar="VALUE", help="the value of y that --least must reach")
     parser.add_argument("--theory", action="store_true", help="draw state evolution over the NMSE of gamp and mmv_amp")

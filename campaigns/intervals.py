@@ -124,7 +124,8 @@ def ratio_db(sums: Sums, numerator: str, denominator: str, confidence: float = 0
 def ratio(sums: Sums, numerator: str, denominator: str, confidence: float = 0.95) -> Interval:
     """Return Σ numerator / Σ denominator, which may have either sign, with the delta method's interval.
 
-    If the numerator was 0 in every trial, the limits are NaN.
+    If the numerator was 0 in every trial, the limits are NaN. If the ratio was the same in all trials, they are those
+    of `_constant_margin`.
 
     >>> sums = Sums.of({"value": np.tile([-1.0, 2.0], 500), "of": np.ones(1000)})
     >>> [round(float(end), 2) for end in ratio(sums, "value", "of")]
@@ -135,8 +136,12 @@ def ratio(sums: Sums, numerator: str, denominator: str, confidence: float = 0.95
     gradient = [(numerator, 1 / bottom), (denominator, -value / bottom)]
     moments = [sums.moment(gradient, order) for order in _MOMENT_ORDERS]
     interval = _around(value, sums.trials, moments, confidence)
+    is_constant = np.isnan(interval.effective_trials) & (np.asarray(sums.trials) > 1)
+    margin = _constant_margin(abs(value), sums.trials, confidence)
+    low = np.where(is_constant, value - margin, interval.low)
+    high = np.where(is_constant, value + margin, interval.high)
     has_values = sums.totals[numerator, numerator] > 0
-    limits = Interval(value, _where(has_values, interval.low), _where(has_values, interval.high))
+    limits = Interval(value, _where(has_values, low), _where(has_values, high))
     return limits.resting_on(interval.effective_trials)
 
 
@@ -169,7 +174,37 @@ def rate(
         gradient += [(errors, step), (chances, -fraction * step)]
     value = _where(defined_rates > 0, value)
     maximum = defined_rates if bounded else np.inf
-    return gamma_interval(value, sums.variance(gradient), sums.trials, burst * largest_step, maximum, confidence)
+    variance = sums.variance(gradient)
+    interval = gamma_interval(value, variance, sums.trials, burst * largest_step, maximum, confidence)
+    if len(pairs) == 1 or not bounded or not np.any(value > 0.5):
+        return interval
+
+    # One of the rates may be close to 1, although their sum is far from its own limits.
+    parts = [rate(sums, [pair], burst, confidence) for pair in pairs]
+    has_high_part = np.fmax.reduce([part.value for part in parts]) > 0.5
+    return _either(has_high_part, _sum_of_rates(parts, interval), interval)
+
+
+def _sum_of_rates(parts: Sequence[Interval], pooled: Interval) -> Interval:
+    """Return the interval of a sum of rates from their own intervals: the distances to their limits add up.
+
+    This holds however the rates are correlated. A rate that is undefined is left out.
+    """
+    low = np.nansum([part.low for part in parts], axis=0)
+    high = np.nansum([part.high for part in parts], axis=0)
+    return Interval(pooled.value, low, high).resting_on(pooled.effective_trials)
+
+
+def _either(condition: Any, first: Interval, second: Interval) -> Interval:
+    """Return `first` where `condition` holds, and `second` elsewhere."""
+    numbers = (np.where(condition, one, other)[()] for one, other in zip(first, second, strict=True))
+    return Interval(*numbers).resting_on(np.where(condition, first.effective_trials, second.effective_trials)[()])
+
+
+def _subtracted_from(total: Any, interval: Interval) -> Interval:
+    """Return the interval of `total` minus a value."""
+    value, low, high = interval
+    return Interval(total - value, total - high, total - low).resting_on(interval.effective_trials)
 
 
 @np.errstate(all="ignore")
@@ -180,6 +215,9 @@ def gamma_interval(value: Any, variance: Any, units: Any, burst: Any, most: Any,
     upper limit adds one event of the mean size, as R. C. Tiwari, L. X. Clegg and Z. Zou propose (Statistical Methods in
     Medical Research 15, 2006). For a true Poisson count, these are the exact limits.
 
+    Above half of `most`, it is the successes that are rare, so they are taken for the events. For a binomial count
+    near either of its ends, the limits are then close to those of Clopper and Pearson.
+
     Args:
         value: The estimated rate.
         variance: The variance of that estimate.
@@ -188,6 +226,15 @@ def gamma_interval(value: Any, variance: Any, units: Any, burst: Any, most: Any,
         most: The largest value that the rate can have.
         confidence: The intended probability that the interval covers the true rate.
     """
+    is_high = value > most / 2
+    rarer = np.where(is_high, np.maximum(most - value, 0), value)[()]
+    interval = _interval_of_events(rarer, variance, units, burst, most, confidence)
+    mirrored = _subtracted_from(most, interval)
+    return _either(is_high, Interval(value, *mirrored[1:]).resting_on(mirrored.effective_trials), interval)
+
+
+def _interval_of_events(value: Any, variance: Any, units: Any, burst: Any, most: Any, confidence: float) -> Interval:
+    """Return the gamma interval of the rate of those events that are rare. The arguments are `gamma_interval`'s."""
     tail = 0.5 - confidence / 2
     has_several_units = np.asarray(units) > 1
     # A few trials may have equal counts by chance. Their variance is then taken as that of a Poisson count of bursts.
@@ -224,14 +271,12 @@ def of_metric(metric: Metric, sums: Sums, frame_length: int) -> Interval:
     """Return a metric with its interval, from the sums of its columns. The limits of a mean are NaN: see `mean`."""
     if metric.kind == "decibels":
         return ratio_db(sums, *metric.pairs[0])
-    if metric.kind == "ratio":
-        return ratio(sums, *metric.pairs[0])
-    if metric.kind == "rate":
+    if metric.kind == "rate" or metric.is_fraction:
         burst = largest_burst(1 if metric.per_frame else frame_length, is_weighted=WEIGHT in sums.totals)
         errors = rate(sums, metric.pairs, burst, bounded=metric.bounded)
-        if metric.complement:
-            return Interval(1 - errors.value, 1 - errors.high, 1 - errors.low).resting_on(errors.effective_trials)
-        return errors
+        return _subtracted_from(1, errors) if metric.complement else errors
+    if metric.kind == "ratio":
+        return ratio(sums, *metric.pairs[0])
     return Interval(sums.totals[metric.columns[0]] / sums.totals.get(WEIGHT, sums.trials), np.nan, np.nan)
 
 
@@ -239,7 +284,7 @@ def of_metric(metric: Metric, sums: Sums, frame_length: int) -> Interval:
 def mean(values: Array, confidence: float = 0.95) -> Interval:
     """Return the mean of one value per trial, with its interval.
 
-    If all values are equal, the limits are those of `_if_constant`.
+    If all values are equal, the limits are those of `_constant_margin`.
 
     >>> round(mean(np.arange(1001.0)).value)
     500
@@ -254,15 +299,21 @@ def of_mean(table: Mapping[str, Array], column: str, confidence: float = 0.95) -
     return _if_constant(_from_influences(average, influences, confidence), abs(average), len(influences), confidence)
 
 
-def _if_constant(interval: Interval, size: float, trials: int, confidence: float) -> Interval:
-    """Return the interval of a mean cost of the given `size`, with other limits if the cost has never varied.
+def _constant_margin(size: Any, trials: Any, confidence: float) -> Any:
+    """Return half the width of the interval of a mean of the given `size`, if its value has never varied.
 
-    A cost is often the same in all trials but a rare one. By the rule of three (J. A. Hanley and A. Lippman-Hand, JAMA
-    249(13), 1983), a fraction −ln(1 − confidence) / n of the trials may differ. Each may do so by its whole cost.
+    A cost or a throughput is often the same in all trials but a rare one. By the rule of three (J. A. Hanley and
+    A. Lippman-Hand, JAMA 249(13), 1983), a fraction −ln(1 − confidence) / n of the trials may differ. Each may do so by
+    its whole value.
     """
+    return -math.log(1 - confidence) / np.asarray(trials) * size
+
+
+def _if_constant(interval: Interval, size: float, trials: int, confidence: float) -> Interval:
+    """Return the interval of a mean of the given `size`, with the limits of `_constant_margin` if it never varied."""
     if not math.isnan(interval.effective_trials) or trials < 2:
         return interval
-    margin = float(-math.log(1 - confidence) / trials * size)
+    margin = float(_constant_margin(size, trials, confidence))
     return Interval(interval.value, interval.value - margin, interval.value + margin)
 
 

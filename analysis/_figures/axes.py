@@ -159,7 +159,12 @@ def _tick_label(value: float) -> str:
 def label_two_ticks(axis: Axis) -> None:
     """Give a logarithmic axis more labelled ticks if it has fewer than two, so that its scale can be read."""
     low, high = sorted(axis.get_view_interval())
-    if axis.get_scale() == "log" and sum(low <= tick <= high for tick in axis.get_majorticklocs()) < 2:
+    if axis.get_scale() != "log":
+        return
+    if np.isclose(low, high, atol=0):  # all points have the same value, up to rounding
+        low, high = low / 10**0.5, high * 10**0.5
+        axis.set_view_interval(low, high, ignore=True)
+    if sum(low <= tick <= high for tick in axis.get_majorticklocs()) < 2:
         ticks = _readable_ticks(low, high)
         is_moderate = min(ticks) >= 0.01 and max(ticks) < _LONG_TICK_VALUE
         axis.set_ticks(ticks, [f"{tick:g}" if is_moderate else _tick_label(tick) for tick in ticks])

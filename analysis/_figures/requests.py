@@ -70,7 +70,7 @@ class Request:
         if self.caption:
             return self.caption
         if self.least:
-            return f"The smallest {self.least} for {self.y} ≤ {show(self.target)}, against {self.x}"
+            return f"The smallest {self.least} at which {self.y} reaches {show(self.target)}, against {self.x}"
         if self.kind == "metric":
             where = f" ({', '.join(self.where)})" if self.where else ""
             return f"{label_of(cells, self.y)} against {self.x}{where}"

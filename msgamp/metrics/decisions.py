@@ -80,7 +80,19 @@ def symbol_errors(truth: Draw, estimate: Estimate) -> dict[str, Any]:
     }
 
 
-@measures(Metric("f1", "F1 score", "ratio", ("f1_of_trial", "f1_is_defined"), given="slot", reserved=False, rises=True))
+@measures(
+    Metric(
+        "f1",
+        "F1 score",
+        "ratio",
+        ("f1_of_trial", "f1_is_defined"),
+        per_frame=True,
+        given="slot",
+        reserved=False,
+        rises=True,
+        is_fraction=True,
+    )
+)
 def f1_score(truth: Draw, estimate: Estimate) -> dict[str, Any]:
     """Return the trial's F1 score, 2 · hits / (active + declared). A cell's result is its mean over the trials.
 

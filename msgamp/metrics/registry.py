@@ -29,6 +29,7 @@ class Metric:
         bounded: Whether each of a rate's ratios is at most 1.
         complement: Whether it is 1 less its rate.
         rises: Whether a higher value is better, although it is no complement.
+        is_fraction: Whether a "ratio" lies between 0 and 1, so that it gets the interval of a rate.
         given: The trait of the models that measure it unasked; "" is all. Elsewhere `metrics=` asks for it.
         read: For an "roc", a function of (false-alarm rates, missed rates, the values of `keys`).
         keys: Keys that change how it is read, and no trial.
@@ -52,6 +53,7 @@ class Metric:
     takes_problem: bool = False
     reserved: bool = True
     rises: bool = False
+    is_fraction: bool = False
 
     @property
     def pairs(self) -> list[tuple[str, str]]:

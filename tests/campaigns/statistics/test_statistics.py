@@ -81,6 +81,40 @@ def test_a_poisson_count_gets_its_exact_limits(count):
     assert (interval.effective_trials, interval.is_flagged) == (pytest.approx(count, rel=1e-3), count < 10)
 
 
+@pytest.mark.parametrize("errors", [0, 2, 30, 500, 970, 998, 1000])
+@pytest.mark.parametrize("name", ["exact_recovery", "missed", "packet_error_rate", "f1"])
+def test_a_binomial_count_gets_about_clopper_and_pearsons_limits_near_both_ends(name, errors):
+    metric = METRICS[name]
+    sums = Sums.of(dict(zip(metric.columns, (np.arange(1000) < errors, np.ones(1000)), strict=True)))
+    count = 1000 - errors if metric.complement else errors
+    interval = of_metric(metric, sums, 1)
+    exact = np.array(stats.binomtest(count, 1000).proportion_ci())
+    assert np.array(interval[1:]) - interval.value == pytest.approx(exact - count / 1000, rel=0.04, abs=1e-12)
+    assert interval.is_flagged == (errors in (2, 998))
+
+
+@pytest.mark.parametrize("detected", [0, 2])
+def test_a_sum_of_rates_has_the_limits_of_a_part_that_is_close_to_one(detected):
+    ones = np.ones(1000)
+    columns = {"misses": np.arange(1000) >= detected, "active_symbols": ones}
+    sums = Sums.of(columns | {"false_alarms": 0 * ones, "silent_symbols": 1000 * ones})
+    exact = stats.binomtest(1000 - detected, 1000).proportion_ci()
+    assert of_metric(METRICS["aer"], sums, 1)[1:] == pytest.approx(exact, abs=5e-5)
+
+
+@pytest.mark.parametrize("missed", [0.002, 0.5, 0.998])
+def test_rate_intervals_cover_near_both_ends_when_errors_come_in_bursts(missed):
+    rng = np.random.default_rng(2)
+    columns = {"errors": 8 * rng.binomial(5, missed, (200, 2000)), "of": np.full((200, 2000), 40)}
+    _, low, high = rate(Sums.of(columns), [("errors", "of")], 8)
+    assert np.mean((low <= missed) & (missed <= high)) >= 0.94
+
+
+def test_a_ratio_that_never_varied_is_no_certainty():
+    sums = Sums.of({"packets_right": np.full(100, 4), "data_slots": np.ones(100)})
+    assert of_metric(METRICS["throughput"], sums, 1) == pytest.approx((4, 4 * 0.97, 4 * 1.03), abs=1e-3)
+
+
 def test_the_mean_of_normal_values_gets_students_interval():
     values = stats.norm.ppf((np.arange(400) + 0.5) / 400)
     assert mean(values)[1:] == pytest.approx(stats.t.interval(0.95, 399, 0, stats.sem(values)))
