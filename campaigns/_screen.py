@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import shlex
 import sys
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,9 @@ from typing import Any
 from campaigns._cells.metrics import described
 from campaigns._keys import rarest_failure
 from campaigns._statistics.convergence import is_iterative
+from campaigns._statistics.reach import SEPARATOR
 from campaigns._statistics.stopping import ALL_TRIALS
+from campaigns._statistics.warnings import REMARKS
 from campaigns._storage.records import FINISHED, Record
 from campaigns._values import shared_words, without
 from campaigns.intervals import FEWEST_EFFECTIVE
@@ -30,8 +32,9 @@ _WORSE_THAN_ZERO_NOTE = (
     "exceeds that of an all-zero estimate. These trials are included in the results."
 )
 _BLIND_NOTE = (
-    "Importance sampling speeds up only the errors that come from the fading and noise of one or two devices.\n"
-    'A failure of any other kind may have gone unseen if its probability per trial is below "blind below".'
+    "An error that importance sampling does not make more likely may have gone unseen, if its probability per trial\n"
+    'is below "blind below". These are out of its reach (see `out_of_reach` in summary.csv):\n'
+    "  - failures of the detector itself, such as not converging"
 )
 # The metrics that are shown first whenever they were measured, and their headings.
 _HEADINGS = {
@@ -80,9 +83,9 @@ def results_table(records: Sequence[Record], *, everything: bool = False) -> str
         lines.append(_WORSE_THAN_ZERO_NOTE)
     lines += _flag_notes(shown, ["nmse_db", *metrics], shared)
     if any(rarest_failure(record.settings, record.trials) for record in shown):
-        lines += ["", _BLIND_NOTE]
+        lines += ["", _BLIND_NOTE, *_reach_notes(shown)]
 
-    warned = [record for record in records if record.warning and not record.superseded]
+    warned = [record for record in records if record.warning]
     if warned:
         lines.append("")
     for record in warned[:_MAX_WARNINGS_SHOWN]:
@@ -121,6 +124,16 @@ def _flag_notes(records: Sequence[Record], metrics: Sequence[str], shared: Seque
     if len(named) > _MAX_WARNINGS_SHOWN:
         lines.append("  For the others, see `dominant_trials` in summary.csv.")
     lines.append("  Run more trials, or look at one with python -m campaigns.replay ... --trial NUMBER.")
+    return lines
+
+
+def _reach_notes(records: Sequence[Record]) -> list[str]:
+    """Return a line for each kind of error that is out of the reach of importance sampling in some of the cells."""
+    counts = Counter(kind for record in records for kind in record.out_of_reach.split(SEPARATOR) if kind)
+    lines = []
+    for kind, count in counts.items():
+        where = "" if count == len(records) else f" (in {count} of {len(records)} cells)"
+        lines.append(f"  - {kind}{where}")
     return lines
 
 
@@ -176,8 +189,7 @@ def _remarks(record: Record) -> list[str]:
         remarks.append(f"{results['diverged']} {'diverged' if is_iterative(results) else 'worse than zero'}")
     if rarest := rarest_failure(record.settings, record.trials):
         remarks.append(f"blind below {rarest:.0e}")
-    if record.warning:
-        remarks.append("not converged")
+    remarks += [remark for remark in REMARKS if remark in record.warning]
     for name in record.metrics:
         if f"{name}_trials" in results:
             remarks.append(f"{name} from only {results[f'{name}_trials']} trials")

@@ -30,6 +30,7 @@ from campaigns._keys import (
     rivals,
 )
 from campaigns._statistics.convergence import chains_disagree, is_iterative
+from campaigns._statistics.reach import out_of_reach
 from campaigns._storage.records import FORMAT
 from campaigns._text_files import read_text, read_yaml
 from campaigns._values import as_text, flag_columns, is_value, shared_words, show, without
@@ -56,6 +57,7 @@ __all__ = [  # noqa: RUF022 (grouped by subject)
     "has_built_in_model",
     "is_option",
     "is_weighted",
+    "out_of_reach",
     "parse",
     "rarest_failure",
     "rivals",

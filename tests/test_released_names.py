@@ -12,7 +12,8 @@ from campaigns.formats import RESULT_COLUMNS, SETTING_COLUMNS
 from tests.support import ROOT
 
 RELEASES = {
-    number: json.loads((ROOT / "tests" / "fixtures" / f"released_names_{number}.json").read_text()) for number in (1, 2)
+    number: json.loads((ROOT / "tests" / "fixtures" / f"released_names_{number}.json").read_text())
+    for number in (1, 2, 3)
 }
 VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 MODULES = [(number, module) for number, release in RELEASES.items() for module in release["modules"]]

@@ -23,6 +23,7 @@ from campaigns.results import (
     described,
     effective,
     flag_columns,
+    out_of_reach,
     rarest_failure,
 )
 from campaigns.tracking import TAG, talking_to
@@ -144,6 +145,7 @@ def _row(run: Any) -> dict[str, Any]:
         **{f"{name}_given": settings.get(name) for name, key in KEYS.items() if key.shown},
         **flag_columns(json.loads(tags.get("flags", "{}"))),
         "rarest_failure": rarest_failure(settings, int(results.get("trials", 0))),
+        "out_of_reach": out_of_reach(settings, results, tags["code"]),
         "latest_code": tags.get("latest_code", tags["code"]),
         "method": method + stage_suffix(settings),
         "superseded": is_superseded,

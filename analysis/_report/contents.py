@@ -129,7 +129,7 @@ def _shortfalls(cells: pd.DataFrame) -> pd.DataFrame:
     """Return the cells that need more trials or more iterations, with the reasons."""
     rows = []
     for cell in rows_of(readable.with_short_names(cells)):
-        if cell["warning"]:
+        if cell["warning"].startswith("not converged"):
             rows.append((cell["name"], "iterations", cell["warning"]))
         reason = _why_more_trials(cell)
         if reason:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import shlex
 import tempfile
+from collections import Counter
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -22,8 +23,8 @@ from analysis._report.choosing import Drawing
 from analysis._report.contents import Section, Table, sections
 from analysis._report.readable import with_short_names
 from analysis._tables import numeric_columns, save_table
-from analysis._text import counted
-from campaigns import ConfigError, tracking
+from analysis._text import counted, warn
+from campaigns import CampaignError, ConfigError, tracking
 from campaigns.results import departures, is_iterative
 from campaigns.tracking import REPORTS, talking_to
 
@@ -38,8 +39,8 @@ _FLAGGED = (
     "figures and a * in tables. The trials that dominate them, for campaigns.replay, are"
 )
 _WEIGHTED = (
-    "use importance sampling, which speeds up only errors from the fading and noise of one or two devices. Any other "
-    "failure may have gone unseen if its probability per trial is below this"
+    "use importance sampling. An error that it does not make more likely may have gone unseen, if its probability "
+    "per trial is below this"
 )
 # Checking a per-trial table means downloading it, so the warnings check only this many.
 _CHECKED_TABLES = 3
@@ -54,12 +55,16 @@ class _SavedFigure(NamedTuple):
 
 
 class _SavedSection(NamedTuple):
-    """A section as the page's template needs it. Each table comes with the result of `numeric_columns`."""
+    """A section as the page's template needs it. Each table comes with the result of `numeric_columns`.
+
+    `failures` has a sentence for each figure that could not be drawn.
+    """
 
     title: str
     text: str
     figures: list[_SavedFigure]
     tables: list[tuple[Table, list[bool]]]
+    failures: list[str]
 
 
 def write_report(
@@ -91,8 +96,7 @@ def write_report(
     with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as draft_name:
         draft = Path(draft_name)
         saved = [_save_section(section, draft, strict=bool(own_figures)) for section in contents]
-        with_content = [section for section in saved if section.figures or section.tables]
-        (draft / _PAGE).write_text(_html(cells, with_content), encoding="utf-8")
+        (draft / _PAGE).write_text(_html(cells, saved), encoding="utf-8")
         _replace_report(folder, draft)
     return folder / _PAGE
 
@@ -121,8 +125,10 @@ def _save_section(section: Section, folder: Path, *, strict: bool) -> _SavedSect
     """Write the files of the section's figures and tables.
 
     A figure without data is left out. With `strict`, which is for the user's own figures, it is an error instead.
+    A figure that fails in an unforeseen way is left out with a warning, so that the rest of the report is not lost.
     """
     figures = []
+    failures = []
     for drawing in section.figures:
         name = drawing.request.stem()
         if strict and (folder / f"{name}.csv").exists():
@@ -132,11 +138,18 @@ def _save_section(section: Section, folder: Path, *, strict: bool) -> _SavedSect
         except NothingToDrawError as error:
             if strict:
                 raise ConfigError(f"the figure {name}: {error}") from None
+        except (CampaignError, ConfigError, OSError):
+            raise
+        except Exception as error:
+            failures.append(f"The figure {name} could not be drawn ({type(error).__name__}: {error}).")
+            warn(failures[-1])
+            for ending in ENDINGS:
+                (folder / f"{name}.{ending}").unlink(missing_ok=True)
     tables = []
     for table in section.tables:
         save_table(table.shown, table.data, folder / table.name)
         tables.append((table, numeric_columns(table.shown)))
-    return _SavedSection(section.title, section.text, figures, tables)
+    return _SavedSection(section.title, section.text, figures, tables, failures)
 
 
 def _save_drawing(drawing: Drawing, stem: Path) -> _SavedFigure:
@@ -155,8 +168,8 @@ def _html(cells: pd.DataFrame, saved: Sequence[_SavedSection]) -> str:
     return template.render(
         title=" + ".join(campaigns),
         headline=_headline(cells),
-        warnings=_warnings(cells),
-        sections=saved,
+        warnings=[*_warnings(cells), *(failure for section in saved for failure in section.failures)],
+        sections=[section for section in saved if section.figures or section.tables],
         endings=ENDINGS,
         cites_msgamp=cells["label"].str.startswith("MSGAMP").any(),
         commands=[*cells["command"].unique(), report_command],
@@ -201,6 +214,7 @@ def _warnings(cells: pd.DataFrame) -> list[str]:
     mixed_code = []
     flagged = []
     weighted = []
+    held_back = []
     for cell in rows_of(with_short_names(cells)):
         if cell["status"] == "failed":
             failed.append(f"{cell['name']} ({_last_line(cell['error'])})")
@@ -214,6 +228,8 @@ def _warnings(cells: pd.DataFrame) -> list[str]:
             flagged.append(f"{cell['name']} ({cell['dominant_trials'] or cell['flagged_metrics']})")
         if cell["rarest_failure"]:
             weighted.append(f"{cell['name']} ({cell['rarest_failure']:.0e})")
+        if cell["warning"] and not cell["warning"].startswith("not converged"):  # the summary lists those
+            held_back.append(f"{cell['name']} is {cell['warning']}")
     finished = usable(cells[cells["status"] == "finished"])
     without_tables = check_tables(finished.head(_CHECKED_TABLES)).reasons
 
@@ -223,6 +239,7 @@ def _warnings(cells: pd.DataFrame) -> list[str]:
         "have diverged trials, which are included": diverged,
         "have trials whose channel estimates, over all devices, are worse than an all-zero estimate": worse_than_zero,
         "hold trials from more than one version of the code": mixed_code,
+        "have a warning": held_back,
         _FLAGGED: flagged,
         _WEIGHTED: weighted,
         "may lack their per-trial tables, and with them traces and paired results": without_tables,
@@ -234,6 +251,8 @@ def _warnings(cells: pd.DataFrame) -> list[str]:
             if len(affected) > _MOST_CELLS_IN_A_WARNING:
                 examples += " …"
             warnings.append(f"{len(affected)} of {len(cells)} cells {problem}: {examples}")
+    for kinds, count in Counter(filter(None, cells["out_of_reach"])).items():
+        warnings.append(f"In {count} of {len(cells)} cells, these are out of the reach of importance sampling: {kinds}")
     return warnings
 
 

@@ -294,6 +294,8 @@ def _label(cell: Cell, choice: Choice) -> str:
 def _rule(point: Point, cell: Cell) -> StopRule:
     """Return the cell's stop rule, checked against its metrics."""
     values = {key: parse(key, point[key]) for key in STOPPING}
+    if sampling.is_weighted(cell.settings):
+        values["min_trials"] = max(values["min_trials"], sampling.FEWEST_TRIALS_TO_STOP)
     name = values["stop_metric"]
     if name is None:
         return StopRule(**values)

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 from campaigns._execution.ledger import Ledger
 from campaigns._storage.records import FAILED, STOP_BELOW
+from msgamp.sampling import is_weighted
 
 
 class Chains:
@@ -48,7 +49,7 @@ class Chains:
                 if not ledger.reason:
                     ledger.reason = STOP_BELOW
                     skipped.append(ledger)
-                is_below = ledger.reason != FAILED and ledger.rule.is_below(ledger.record().results)
+                is_below = ledger.reason != FAILED and _is_below(ledger)
                 self._skips_later[ledger.key] = is_beyond_stop or is_below
                 self._unsettled.remove(ledger)
 
@@ -62,3 +63,9 @@ class Chains:
         if any(verdicts):
             return True
         return None not in verdicts and bool(ledger.reason)
+
+
+def _is_below(ledger: Ledger) -> bool:
+    """Return whether a cell has ended below `stop_below`. A weighted result that is flagged may be far too low."""
+    record = ledger.record()
+    return ledger.rule.is_below(record.results, record.flags if is_weighted(record.settings) else ())

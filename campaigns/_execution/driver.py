@@ -20,7 +20,7 @@ from campaigns._execution.recognition import Recognition
 from campaigns._execution.worker import Batch, Outcome
 from campaigns._plugins.attachments import portable
 from campaigns._statistics.blocks import Block
-from campaigns._storage.records import INTERRUPTED, TIME_BUDGET, Record
+from campaigns._storage.records import INTERRUPTED, TIME_BUDGET, Record, with_snr_warnings
 from campaigns._storage.store import Store
 from campaigns._storage.summary import write_summary
 from campaigns._terminal.console import Console, Progress, abridged
@@ -203,6 +203,7 @@ class Driver:
         # After a regular end, only the time budget can have left a cell unfinished.
         early_end = TIME_BUDGET if is_regular_end else INTERRUPTED
         final_records = [ledger.record(early_end) for ledger in self.ledgers.values()]
+        final_records = with_snr_warnings(final_records, self.records.values())
         unsaved = [record for record in final_records if record != self.records.get(record.id)]
         self.records |= {record.id: record for record in final_records}
 

@@ -16,6 +16,7 @@ from campaigns._statistics.blocks import Block, checkpoint_after, coalesced, is_
 from campaigns._statistics.convergence import convergence_warning
 from campaigns._statistics.stopping import ALL_TRIALS, StopRule
 from campaigns._statistics.tally import Rows, Tally
+from campaigns._statistics.warnings import joined, threshold_warning
 from campaigns._storage.files import BatchFile, DamagedError, read_trials
 from campaigns._storage.records import (
     FAILED,
@@ -331,7 +332,10 @@ class Ledger:
             new = replace(new, results=results.columns, flags=results.flags, trace=self.tally.trace(), summed=summed)
         if status == FINISHED and not new.trials:
             status = SKIPPED
-        warning = convergence_warning(new.settings, new.results, new.trace)
+        warning = joined(
+            convergence_warning(new.settings, new.results, new.trace),
+            threshold_warning(new.recipe["builtin"], new.settings),
+        )
         return replace(new, rule=asdict(self.rule), status=status, warning=warning)
 
     def _status(self, early_end: str) -> str:

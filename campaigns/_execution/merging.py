@@ -19,7 +19,16 @@ from campaigns._execution.versions import Part, Version, versions_by_key
 from campaigns._shards import Shard
 from campaigns._statistics.blocks import without_duplicates
 from campaigns._storage.files import BatchFile, DamagedError
-from campaigns._storage.records import FINISHED, INTERRUPTED, SKIPPED, Failure, Record, with_metrics, with_versions
+from campaigns._storage.records import (
+    FINISHED,
+    INTERRUPTED,
+    SKIPPED,
+    Failure,
+    Record,
+    with_metrics,
+    with_snr_warnings,
+    with_versions,
+)
 from campaigns._storage.store import Store
 from campaigns._storage.summary import write_summary
 from campaigns._terminal.console import Console, abridged
@@ -98,6 +107,10 @@ class Merge:
             if record.status in (FINISHED, SKIPPED):
                 self._absorbed += version.parts
 
+        for record in with_snr_warnings(list(self.records.values()), self._stored.values()):
+            if record != self.records[record.id]:
+                self._save(record, durable=True)
+                self.records[record.id] = record
         write_summary(self._target, self._stored.values())
         self._clear_shards()
         incomplete = [ledger for ledger in ledgers if not ledger.reason and any(ledger.gaps())]

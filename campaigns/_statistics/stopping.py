@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from campaigns.intervals import of_metric
 from msgamp._types import Array
 from msgamp.keys import key, number, whole
 from msgamp.metrics import Metric
+from msgamp.sampling import WEIGHT
 
 #: The stop reason of a cell that has reached its number of trials.
 ALL_TRIALS = "trials"
@@ -37,7 +38,9 @@ class StopRule:
     """
 
     trials: int = key(1000, whole(1), "number of trials per cell; with a stop rule, the maximum")
-    min_trials: int = key(100, whole(2), "minimum number of trials before a stop rule applies")
+    min_trials: int = key(
+        100, whole(2), "minimum number of trials before a stop rule applies; at least 2000 under importance sampling"
+    )
     target_width_db: float | None = key(
         None, number(0, 100, "(]"), "stop when the confidence interval is this narrow, in dB"
     )
@@ -97,31 +100,49 @@ class StopRule:
             width_db = _width_db(prefixes, self.stop_metric or "nmse_db", frame_length)
             met &= width_db <= self.target_width_db
         if self.target_error_trials is not None:
-            sums = prefixes.sums.get(self.stop_metric or "aer")
-            error_trials = sums.totals[HAS_ERROR] if sums else 0
-            met &= error_trials >= self.target_error_trials
+            met &= _error_trials(prefixes, self.stop_metric or "aer", frame_length) >= self.target_error_trials
         if self.target_relative_width is not None:
             met &= _relative_width(prefixes, self.stop_metric or "aer", frame_length) <= self.target_relative_width
         return met
 
-    def is_below(self, results: Mapping[str, Any]) -> bool:
-        """Return whether the metric's upper limit is below `stop_below`, so that later cells can be skipped."""
-        if self.stop_below is None:
-            return False
+    def is_below(self, results: Mapping[str, Any], unreliable: Collection[str] = ()) -> bool:
+        """Return whether the metric's upper limit is below `stop_below`, so that later cells can be skipped.
+
+        The limits of the `unreliable` metrics are not trusted.
+        """
         metric = self.stop_metric or "aer"
+        if self.stop_below is None or metric in unreliable:
+            return False
         return results.get(f"{metric}_high", math.inf) < self.stop_below
+
+
+def _error_trials(prefixes: Tally, name: str, frame_length: int) -> Any:
+    """Return the number of trials with an error.
+
+    Under importance sampling most trials have one, and most of those a tiny weight. So the effective trials count.
+    """
+    if name not in prefixes.sums:
+        return 0
+    sums = prefixes.sums[name]
+    if WEIGHT not in sums.totals:
+        return sums.totals[HAS_ERROR]
+    return np.minimum(sums.totals[HAS_ERROR], of_metric(prefixes.metrics[name], sums, frame_length).effective_trials)
 
 
 @np.errstate(all="ignore")
 def _width_db(prefixes: Tally, name: str, frame_length: int) -> Any:
-    """Return the width of a metric's interval in dB. For a metric that is not in dB, it is |10 log10(high / low)|."""
+    """Return the width of a metric's interval in dB. For a metric that is not in dB, it is |10 log10(high / low)|.
+
+    Under importance sampling, a flagged result has an infinite width.
+    """
     if name not in prefixes.sums:
         return np.inf
     metric = prefixes.metrics[name]
-    _, low, high = of_metric(metric, prefixes.sums[name], frame_length)
-    if metric.kind == "decibels":
-        return high - low
-    return abs(10 * np.log10(high / low))
+    interval = of_metric(metric, prefixes.sums[name], frame_length)
+    _, low, high = interval
+    width = high - low if metric.kind == "decibels" else abs(10 * np.log10(high / low))
+    is_weighted = WEIGHT in prefixes.sums[name].totals
+    return np.where(interval.is_flagged & is_weighted, np.inf, width)
 
 
 @np.errstate(all="ignore")
@@ -136,4 +157,6 @@ def _relative_width(prefixes: Tally, name: str, frame_length: int) -> Any:
         value, low, high = 10 ** (np.array(interval) / 10)
     elif metric.complement:  # it is the rate of failures that must be precise
         value = 1 - value
-    return np.where(interval.is_flagged, np.inf, (high - low) / 2 / abs(value))
+    # A rate close to 1 is flagged for its few successes, which do not matter for its relative width.
+    is_close_to_one = (metric.kind == "rate" or metric.is_fraction) and metric.bounded and value > 0.5
+    return np.where(interval.is_flagged & np.logical_not(is_close_to_one), np.inf, (high - low) / 2 / abs(value))

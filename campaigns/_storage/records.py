@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import platform
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib import metadata
@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 
 import msgamp
 from campaigns._cells.metrics import described
+from campaigns._statistics.reach import out_of_reach
+from campaigns._statistics.warnings import Result, joined, snr_warnings
 
 #: The version of everything stored: the results folder, and the layout of runs in MLflow.
 FORMAT = 3
@@ -92,6 +94,11 @@ class Record:
         """The number of those trials that are stored as rows. Of the later ones, only sums are stored."""
         return self.trials - self.summed
 
+    @property
+    def out_of_reach(self) -> str:
+        """Under importance sampling, the kinds of error that were not made more likely."""
+        return out_of_reach(self.settings, self.results, " ".join(self.codes))
+
 
 @cache
 def versions() -> dict[str, str]:
@@ -140,3 +147,11 @@ def with_metrics(record: Record, metrics: Mapping[str, Any]) -> Record:
             stale_columns += described(record.metrics)[name].result_columns
     results = {column: value for column, value in record.results.items() if column not in stale_columns}
     return replace(record, metrics={**record.metrics, **metrics}, results=results)
+
+
+def with_snr_warnings(records: Sequence[Record], stored: Iterable[Record]) -> list[Record]:
+    """Return `records`, with a warning on each that is much worse than one of them or of `stored` at a lower SNR."""
+    ids = {record.id for record in records}
+    others = [record for record in stored if record.id not in ids and not record.superseded]
+    warnings = snr_warnings([Result(record.settings, record.results) for record in [*records, *others]])
+    return [replace(each, warning=joined(each.warning, new)) for each, new in zip(records, warnings, strict=False)]

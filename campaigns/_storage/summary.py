@@ -37,6 +37,7 @@ def _row_of(record: Record) -> dict[str, Any]:
         "warning": record.warning,
         **flag_columns(record.flags),
         "rarest_failure": rarest_failure(record.settings, record.trials),
+        "out_of_reach": record.out_of_reach,
         **with_counts(record.results, described(record.metrics)),
     }
 

@@ -85,6 +85,7 @@ class Core:
     def _allocate(self, atoms: Array, width: int, *, means: bool, whole: bool, precise: bool) -> Any:
         """Return the arrays of the compiled loop, in the least precision that is enough."""
         aligned = kernels.state.aligned
+        aligned_copy = kernels.state.aligned_copy
         views, length, columns = self._y.shape
         siblings = self.problem.dictionary.atoms_per_device
         tile = len(atoms) if whole else max(_TILE // siblings, 1) * siblings
@@ -98,8 +99,8 @@ class Core:
             atoms=atoms,
             inverse=aligned(views, 2 * length, length + columns, dtype=number),
             variance=np.zeros((views, len(atoms))),
-            mean=np.zeros((views, len(atoms) if means else 0, 2, columns), number),
-            step=np.zeros((2, columns), number),
+            mean=aligned_copy(np.zeros((views, len(atoms) if means else 0, 2, columns), number)),
+            step=aligned_copy(np.zeros((2, columns), number)),
             tile=aligned(tile, 2, 2 * length, dtype=number),
             rows=aligned(views, tile, 2, length + columns, dtype=number),
             left=aligned(views, _TILE, 2, 2 * length, dtype=number),
@@ -140,10 +141,7 @@ class Core:
         arrays = self.arrays
         lapack = scipy.linalg.lapack
         for view in range(len(self._y)) if views is None else views:
-            residual = self._y[view]
-            if arrays.mean[view].any():
-                means = arrays.mean[view].reshape(len(self._atoms), -1)
-                residual = residual - _complex_product(self._atoms.T @ means, conjugate=False)
+            residual = self._residual(view, arrays.mean[view])
             factor, factor_flops = self._cholesky(arrays.variance[view])
             lower_half = lapack.zpotri(factor, lower=True)[0]
             inverse = lower_half + lower_half.conj().T
@@ -179,18 +177,29 @@ class Core:
             self._dense_flops += 4 * q.size * length
         return total
 
-    def lmmse(self, variances: Array) -> tuple[Array, float]:
-        """Return the channels diag(g) Φᴴ Σ⁻¹ Y, (V, n, 2, X), for g = `variances` (V, n), and the flops."""
+    def lmmse(self, variances: Array, means: Array | None = None) -> tuple[Array, float]:
+        """Return the channels μ + diag(g) Φᴴ Σ⁻¹ (Y − Φμ), (V, n, 2, X), and the flops.
+
+        g is `variances`, (V, n). μ is `means`, in the shape of the channels, or 0.
+        """
         number = self._atoms.dtype
         channels = np.empty((*variances.shape, 2, self._y.shape[2]), number)
         flops = 0.0
         for view, y in enumerate(self._y):
             factor, factor_flops = self._cholesky(variances[view])
-            z = scipy.linalg.lapack.zpotrs(factor, y, lower=True)[0]
+            residual = y if means is None else self._residual(view, means[view])
+            z = scipy.linalg.lapack.zpotrs(factor, residual, lower=True)[0]
             q = self._atoms @ _blocks(z.real, z.imag, z.imag, -z.real).astype(number)
             channels[view] = (q * variances[view, :, None].astype(number)).reshape(channels.shape[1:])
             flops += factor_flops + 8 * y.size * (len(y) + len(q))
-        return channels, flops
+        return channels if means is None else channels + means, flops
+
+    def _residual(self, view: int, means: Array) -> Array:
+        """Return Y − Φμ of a view, for μ = `means`, (n, 2, X)."""
+        if not means.any():
+            return self._y[view]
+        product = self._atoms.T @ means.reshape(len(self._atoms), -1)
+        return self._y[view] - _complex_product(product, conjugate=False)
 
     def channel_rows(self, channels: Array, atoms: Array | slice) -> Array:
         """Return some atoms' rows of `channels` (V, n, 2, X), in the problem's units and shape."""

@@ -91,6 +91,7 @@ def covariance(problem: Problem, *, iterations: int, tolerance: float) -> Estima
     cost=_DESCENT_COST,
     defaults=_DESCENT_DEFAULTS,
     takes=ANY_SLOT,
+    highest_threshold=0.5,
 )
 @_over_atoms_by_power
 def box(problem: Problem, *, iterations: int, tolerance: float) -> Estimate:

@@ -18,7 +18,7 @@ EP approximates the prior of each row by a Gaussian site CN(μ, gI), starting fr
 - The run ends when a pass has updated every device, and both the relative change of the channels and the sites'
   residuals, summed and divided by V·L, are below `tolerance`.
 - In slots with known gains, `swaps` then tests whether a silent atom should replace a detected one. If so, the passes
-  go on from there.
+  go on from there. If they do not converge again within `iterations`, the result is that from before the swap.
 
 The results are the posterior means m as channels, and the probabilities p as activity. An atom's score is o + llr, its
 log-odds against the silence of its device.
@@ -26,7 +26,7 @@ log-odds against the silence of its device.
 
 from __future__ import annotations
 
-from functools import cache, partial
+from functools import cache
 from itertools import groupby, islice
 from typing import Any, NamedTuple
 
@@ -60,6 +60,10 @@ _DAMPING_OF_LATER_GROUP = 0.8
 _LEAST_DAMPING_OF_ONE = 0.7
 _SHORT_AND_LONG_PILOTS = (16, 48)
 _PASSES_BEFORE_DAMPING = 6
+# The variance of a silent site falls by the factor 1 − d in a pass, and at a high SNR it has 100 dB to fall. So d is at
+# least this where the decision is clear. With d = 1, the interference could vanish before the weak active devices have
+# emerged, and strong silent ones would then take their place.
+_LEAST_DAMPING_IF_CLEAR = 0.9
 # A site does not move while its residual is below this fraction of min(L/n, 0.1). All such moves together would
 # change Σ by less than this fraction.
 _NEGLIGIBLE = 1e-2
@@ -67,6 +71,8 @@ _NEGLIGIBLE = 1e-2
 _COLUMNS_TO_LEARN_LEVELS = 8
 # Each level counts this many devices at its first value, so that none dies out or runs away.
 _PSEUDO_COUNT = 0.5
+# The rounding error of a cavity's r is about 1e-16 g^1.5 in units of σ. Up to this g, it is negligible.
+_STRONGEST_EXACT_CAVITY = 1e8
 # The passes may undo a swap, so there is a limit.
 _MOST_SWAP_ROUNDS = 2
 
@@ -88,7 +94,7 @@ _MOST_SWAP_ROUNDS = 2
     learns=("gain",),
     takes=(*ANY_SLOT, "waveform"),
     entry_bytes=64,
-    revision=2,
+    revision=3,
 )
 @over_atoms
 def ep(
@@ -110,10 +116,12 @@ def ep(
         change = run.make_pass(groups)
         has_converged = change < tolerance and not run.swap()
         if problem.is_traced:
-            problem.observe(partial(run.core.channel_rows, run.sites.channels), run.node_updates, run.flops)
+            problem.observe(run.channel_rows, run.node_updates, run.flops)
         if has_converged:
-            break
-    return run.estimate()
+            return run.estimate()
+    if run.before_swaps is None:
+        return run.estimate()
+    return run.before_swaps.replace(iterations=run.passes, node_updates=run.node_updates, flops=run.flops)
 
 
 class _Sweep(NamedTuple):
@@ -132,6 +140,7 @@ class _Run:
         self.sites = _initial_sites(self.core)
         self.passes = 0
         self.node_updates = 0
+        self.before_swaps: Estimate | None = None  # the latest result that had converged
         self._damping = damping
         self._swap_rounds = 0
         self._has_built_in_scheduler = isinstance(scheduler, str)
@@ -142,7 +151,7 @@ class _Run:
         blocks = self.sites.llr.shape[1]
         self._frames = None
         if self._sparsity.prior.rule == kernels.sparsity.FRAMES:
-            llr, probability = np.empty((2, 1, 1, blocks), np.float32)
+            llr, probability = kernels.state.aligned(2, 1, 1, blocks)
             self._frames = kernels.propagation.Frames(self._sparsity.prior, np.zeros(1, np.int64), llr, probability)
 
         self._activity = np.zeros((devices, problem.y.shape[1]), np.float32)
@@ -172,7 +181,9 @@ class _Run:
         for number, sweep in enumerate(_as_sweeps(groups)):
             devices = sweep.devices if self._has_built_in_scheduler else _checked(sweep, len(is_updated))
             damping = self._damping_for(sweep.together, is_first=number == 0)
-            arguments = sites._replace(damping=damping, together=sweep.together), self._frames
+            clear_damping = max(damping, _LEAST_DAMPING_IF_CLEAR) if self._damping == "adaptive" else damping
+            damped_sites = sites._replace(damping=damping, clear_damping=clear_damping, together=sweep.together)
+            arguments = damped_sites, self._frames
             self.core.sweep(kernels.propagation.propagate, devices, arguments)
             if sweep.together:
                 self.core.renew()
@@ -200,7 +211,10 @@ class _Run:
         if not has_independent_odds or self._swap_rounds == _MOST_SWAP_ROUNDS:
             return False
         self._swap_rounds += 1
-        return make_swaps(self.core, self.sites.log_odds, self.sites.llr)
+        return make_swaps(self.core, self.sites.log_odds, self.sites.llr, before=self._keep_result)
+
+    def _keep_result(self) -> None:
+        self.before_swaps = self.estimate()
 
     def _damping_for(self, together: bool, *, is_first: bool) -> float:
         """Return d for the next sweep."""
@@ -236,6 +250,19 @@ class _Run:
             log_first = np.log(self.core.gain_levels())
             self.sites.levels[:] = np.exp((counts * log_measured + _PSEUDO_COUNT * log_first) / totals)
 
+    def channel_rows(self, atoms: Array | slice) -> Array:
+        """Return some atoms' posterior means m, in the problem's units and shape.
+
+        A very strong site gets the mean under the Gaussian sites instead, which is the same once EP has converged.
+        """
+        channels = self.sites.channels
+        is_strong = self.core.arrays.variance > _STRONGEST_EXACT_CAVITY
+        if is_strong.any():
+            is_replaced = is_strong & (self.sites.activity.T > 0.5).repeat(self.problem.access_points, axis=0)
+            gaussian_means, _ = self.core.lmmse(self.core.arrays.variance, self.core.arrays.mean)
+            channels = np.where(is_replaced[:, :, None, None], gaussian_means, channels)
+        return self.core.channel_rows(channels, atoms)
+
     def estimate(self) -> Estimate:
         """Return the result of the passes so far."""
         sites = self.sites
@@ -249,7 +276,7 @@ class _Run:
         if "gain" in self.problem.unknown:
             learned["gain"] = float(self.problem.gain.mean() * (np.exp(sites.log_weights) @ sites.levels))
         return Estimate(
-            channels=self.core.channel_rows(sites.channels, slice(None)),
+            channels=self.channel_rows(slice(None)),
             activity=per_interval(sites.activity, window).clip(max=1),
             score=score,
             iterations=self.passes,
@@ -279,17 +306,18 @@ def _initial_sites(core: Core) -> Any:
         log_weights=np.full(len(levels), -np.log(len(levels)), np.float32),
         log_odds=problem.prior_log_odds[:, None].repeat(blocks, axis=1),
         damping=1.0,
+        clear_damping=1.0,
         negligible=_NEGLIGIBLE * min(len(problem.y) / atoms, 0.1),
         together=False,
-        channels=np.zeros_like(core.arrays.mean),
+        channels=kernels.state.aligned_copy(np.zeros_like(core.arrays.mean)),
         activity=problem.activity.astype(np.float32)[:, None].repeat(blocks, axis=1),
         llr=np.zeros((atoms, blocks)),
         residuals=np.zeros(devices),
         level_sums=np.zeros((devices, 2, len(levels))),
         progress=np.zeros(2),
         cavity=np.empty((views, siblings, kernels.propagation.CAVITY)),
-        pseudo=np.empty((views, siblings, 2, columns), core.arrays.mean.dtype),
-        mixture=np.empty((views, siblings, len(levels)), np.float32),
+        pseudo=kernels.state.aligned(views, siblings, 2, columns, dtype=core.arrays.mean.dtype),
+        mixture=kernels.state.aligned(views, siblings, len(levels)),
     )
 
 

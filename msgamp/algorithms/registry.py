@@ -57,6 +57,7 @@ class Algorithm:
         takes: The traits of a model that it can work with, of those in `TRAITS`.
         reports: The names of the metrics that are measured for it unasked, such as its own diagnostics.
         reserved: Whether its name is refused for a user's function; see `Metric`.
+        highest_threshold: If its activity is not a probability, the highest `threshold` that suits it.
     """
 
     estimator: str
@@ -77,6 +78,7 @@ class Algorithm:
     label_if_optimal: str = ""
     reports: tuple[str, ...] = ()
     reserved: bool = True
+    highest_threshold: float = 1.0
 
     def can_take(self, traits: Collection[str]) -> bool:
         """Return whether the algorithm can work with a model that has these `traits`."""

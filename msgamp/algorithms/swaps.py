@@ -7,6 +7,8 @@ an active atom that another one hides is never hidden entirely.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from msgamp import kernels
@@ -20,27 +22,26 @@ _LEAST_CANDIDATES = 32
 _CONFIDENT = np.log(9)
 
 
-def make_swaps(core: Core, prior: Array, llr: Array) -> bool:
+def make_swaps(core: Core, prior: Array, llr: Array, before: Callable[[], None] = lambda: None) -> bool:
     """Make the best swap in each block, if there is one that gains, and return whether any was made.
 
     `prior` and `llr` are (n, G), and their sum is each atom's log-odds against the silence of its device. The two
     atoms of a swap get the sites that they would have if the one were certainly silent, and the other active.
+    If there is a swap, `before` is called while the core is still unchanged.
     """
     arrays = core.arrays
-    has_swapped = False
-    for block in range(llr.shape[1]):
-        swap = _best_swap(core, block, prior[:, block], llr[:, block])
-        if swap is None:
-            continue
-        removed, added = swap
+    best = {block: _best_swap(core, block, prior[:, block], llr[:, block]) for block in range(llr.shape[1])}
+    swaps = {block: swap for block, swap in best.items() if swap is not None}
+    if not swaps:
+        return False
+    before()
+    for block, (removed, added) in swaps.items():
         views = slice(block * arrays.points, (block + 1) * arrays.points)
         arrays.variance[views, removed] = 0
         arrays.variance[views, added] = core.gain[added]
         arrays.mean[views, [removed, added]] = 0
-        has_swapped = True
-    if has_swapped:
-        core.renew()
-    return has_swapped
+    core.renew()
+    return True
 
 
 def _best_swap(core: Core, block: int, prior: Array, llr: Array) -> tuple[int, int] | None:
@@ -66,14 +67,15 @@ def _best_swap(core: Core, block: int, prior: Array, llr: Array) -> tuple[int, i
         detected=detected,
         candidates=candidates,
         llr=np.empty((len(candidates) * siblings, len(detected))),
+        own_llr=np.empty(len(detected)),
         factors=np.empty((arrays.points, len(detected))),
-        means=np.empty((arrays.points, len(detected), *arrays.step.shape), arrays.step.dtype),
+        means=kernels.state.aligned(arrays.points, len(detected), *arrays.step.shape, dtype=arrays.step.dtype),
     )
     kernels.swaps.evaluate_swaps(arrays, swaps, detected_devices)
     core.count_flops(swaps.llr.size * arrays.points * (8 * len(core.problem.y) + 16 * arrays.step.shape[1]))
 
     atoms = (candidates[:, None] * siblings + np.arange(siblings)).ravel()
-    gains = prior[atoms, None] + swaps.llr - odds[detected]
+    gains = swaps.llr + prior[atoms, None] - prior[detected]
     if siblings > 1:  # an atom of a detected device can replace only that device's present atom
         devices = atoms[:, None] // siblings
         is_allowed = (best_odds[devices] < 0) | ((devices == detected_devices) & (atoms[:, None] != detected))

@@ -18,6 +18,7 @@ import numpy as np
 from msgamp._types import Array
 from msgamp.kernels.elementary import exp, f32
 from msgamp.kernels.jit import inlined
+from msgamp.kernels.state import aligned_copy
 
 #: A start is dropped if the signal makes it this much less likely than it was a priori. No start's
 #: posterior exceeds its weight, so every probability is right to within (T + L + G) · q · DROPPED_ODDS.
@@ -47,7 +48,7 @@ class FrameScratch(NamedTuple):
 
 def frame_scratch(window: int, period: int) -> FrameScratch:
     """Return the scratch space for a window of T = `window`."""
-    rows = np.zeros((7, window + 2 * period))
+    rows = aligned_copy(np.zeros((7, window + 2 * period)))
     return FrameScratch(_spans(window, period), rows[0], rows[1], rows[2].view(np.int64), *rows[3:])
 
 

@@ -26,6 +26,7 @@ prior by a Gaussian *site* CN(μ, gI). One update of a device takes four steps.
 
    No Gaussian site gives v ≥ τ, and g⁺ is then β too. At that limit, only the mean is matched.
    With the damping d, the site then moves by δ = d (g⁺ − g) and Δμ = d (μ⁺ − μ).
+   If β/τ exceeds `_CLEAR_SNR`, the decision is clear, and d is `clear_damping`.
 
 An unknown gain is a mixture: β is one of J levels, with the prior weights w_j. Then llr = ln Σ_j w_j exp(llr_j), and
 k, k² and β each stand for their own mean over the levels' posterior, which is proportional to w_j exp(llr_j).
@@ -52,6 +53,8 @@ CAVITY = 6
 _FAR_BEHIND = 30.0
 # The same for a level of the gain. Its weight is then too small to matter, and `exp` stays within its range.
 _LEVEL_FAR_BEHIND = f32(40)
+# An atom that would be this far above the noise and the interference is clearly active or clearly silent.
+_CLEAR_SNR = 1e3
 
 
 class Frames(NamedTuple):
@@ -74,6 +77,7 @@ class Sites(NamedTuple):
     log_weights: Array  # ln w, (J,)
     log_odds: Array  # o, of each atom against its device's silence, (n, G)
     damping: float  # d
+    clear_damping: float  # d of a site whose decision is clear
     negligible: float  # a site whose residual is below this does not move, unless `together` is set
     together: bool  # change g and μ but not Σ⁻¹, which the caller then computes anew
     channels: Array  # m, (V, n, 2, X)
@@ -185,7 +189,8 @@ def _match_moments(core: Arrays, sites: Sites, view: int, atom: int, slot: int, 
     g_new = min(v * tau / (tau - v), cavity[_GAIN]) if v < tau else cavity[_GAIN]
 
     mean_factor = number(pk + g_new / tau * (pk - 1))  # μ⁺ is this times r
-    damping = number(sites.damping)
+    d = sites.clear_damping if cavity[_GAIN] > _CLEAR_SNR * tau else sites.damping
+    damping = number(d)
     step_energy = change_energy = m_energy = number(0)
     for part in range(2):
         r = sites.pseudo[view, sibling, part]
@@ -204,7 +209,7 @@ def _match_moments(core: Arrays, sites: Sites, view: int, atom: int, slot: int, 
 
     g = core.variance[view, atom]
     residual = (abs(g_new - g) + step_energy / core.width) * cavity[_S]
-    delta = sites.damping * (g_new - g)
+    delta = d * (g_new - g)
     if sites.together:
         core.variance[view, atom] += delta
         for part in range(2):

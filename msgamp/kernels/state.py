@@ -18,6 +18,8 @@ from msgamp.kernels.elementary import f32
 from msgamp.kernels.jit import fixed_types, kernel
 from msgamp.problem import Problem
 
+# Eight vectors of AVX-512, the most that one turn of a compiled loop handles.
+_GUARD_BYTES = 512
 #: A device's mean is left as it is while Σ_c (|ĥ|² + |ĥ⁺|²) / Qr < NEGLIGIBLE · L / N. All such rows
 #: together then hold less than this fraction of the interference and noise in one column.
 NEGLIGIBLE = 1e-4
@@ -134,7 +136,7 @@ class Workspace:
             detected=np.zeros(devices, bool),
             residuals=np.zeros(devices),
             nonzero=np.zeros(devices, bool),
-            progress=np.zeros((2, window * antennas)),
+            progress=aligned_copy(np.zeros((2, window * antennas))),
             threshold=f32(problem.threshold),
             negligible=f32(NEGLIGIBLE * min(length / devices, 1)),
             **large,
@@ -151,11 +153,24 @@ class Workspace:
 
 
 def aligned(*shape: int, dtype: Any = f32) -> Array:
-    """Return an empty array that starts on a cache line, so that no vector load straddles two."""
+    """Return an empty array that starts on a cache line, and has `_GUARD_BYTES` of unused memory on both sides.
+
+    Every array that a kernel writes in a vectorised loop must come from here. Such a loop first tests whether its
+    arrays lie within a few vectors of each other, and if so runs a scalar version, which adds in another order.
+    Without the guards, results would depend on where the arrays happen to lie.
+    """
     size = math.prod(shape)
-    buffer = np.empty(size + 16, dtype)
-    first = -_address(buffer) % 64 // buffer.itemsize
+    item_bytes = np.dtype(dtype).itemsize
+    buffer = np.empty(size + (2 * _GUARD_BYTES + 64) // item_bytes, dtype)
+    first = (_GUARD_BYTES + -_address(buffer) % 64) // item_bytes
     return buffer[first : first + size].reshape(shape)
+
+
+def aligned_copy(values: Array) -> Array:
+    """Return a copy of `values` in an array from `aligned`."""
+    copy = aligned(*values.shape, dtype=values.dtype)
+    copy[...] = values
+    return copy
 
 
 @kernel

@@ -8,6 +8,9 @@ takes the site of i out of Σ, and computes the llr of j then. With c = φ_jᴴ 
 
 The cavity τ = 1/s_j′ − g_j and r = μ_j + q_j′/s_j′ then gives the llr, as in EP.
 Here g_i q_i + μ_i is the posterior mean of atom i under the Gaussian sites.
+
+The result is the llr of j minus that of i. Both are computed here, from the same 1 − g_i s_i = τ_i s_i. For a strong
+atom, rounding spoils that difference of two nearly equal numbers. Its error then scales both llr alike.
 """
 
 from __future__ import annotations
@@ -18,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msgamp._types import Array
-from msgamp.kernels.core import TINY, Arrays, load, q_of, s_of
+from msgamp.kernels.core import Arrays, load, q_of, s_of
 from msgamp.kernels.jit import inlined, kernel
 
 
@@ -29,30 +32,47 @@ class Swaps(NamedTuple):
     block: int
     detected: Array  # the atoms i, (I,)
     candidates: Array  # the devices whose atoms are the j, (J / S,)
-    llr: Array  # the result: the llr of j without i, summed over the access points, (J, I)
+    llr: Array  # the result, summed over the access points, (J, I)
+    own_llr: Array  # scratch space for the llr of i, (I,)
     factors: Array  # scratch space for g_i / (1 − g_i s_i), (A, I)
     means: Array  # scratch space for (g_i q_i + μ_i) / (1 − g_i s_i), (A, I, 2, X)
 
 
 @inlined
+def _llr(energy: float, tau: float, gain: float, width: float) -> float:
+    """Return the llr of a cavity with ‖r‖² = `energy`."""
+    snr = gain / tau
+    return energy / tau * snr / (1 + snr) - width * math.log1p(snr)
+
+
+@inlined
 def _describe_detected(core: Arrays, swaps: Swaps, index: int, slot: int) -> None:
-    """Fill `factors` and `means` for one detected atom, which is in a slot of the tile."""
+    """Fill `own_llr`, `factors` and `means` for one detected atom, which is in a slot of the tile."""
     atom = swaps.detected[index]
+    swaps.own_llr[index] = 0
     for point in range(core.points):
         view = swaps.block * core.points + point
         g = core.variance[view, atom]
-        divisor = max(1 - g * s_of(core, view, slot), TINY)
+        s = s_of(core, view, slot)
+        tau = max(1 / s - g, 1.0)
+        divisor = tau * s
         swaps.factors[point, index] = g / divisor
+        energy = 0.0
         for part, q in enumerate(q_of(core, view, slot)):
+            mu = core.mean[view, atom, part]
             for x in range(len(q)):
-                swaps.means[point, index, part, x] = (g * q[x] + core.mean[view, atom, part, x]) / divisor
+                r = mu[x] + q[x] / s
+                energy += r * r
+                swaps.means[point, index, part, x] = (g * q[x] + mu[x]) / divisor
+        swaps.own_llr[index] += _llr(energy, tau, swaps.gain[atom, point], core.width)
 
 
 @inlined
 def _test_candidate(core: Arrays, swaps: Swaps, atom: int, slot: int, llr: Array) -> None:
     """Fill `llr` (I,) for one candidate atom, which is in a slot of the tile."""
     number = core.rows.dtype.type
-    llr[:] = 0
+    for index in range(len(llr)):
+        llr[index] = -swaps.own_llr[index]
     for point in range(core.points):
         view = swaps.block * core.points + point
         row = core.rows[view, slot]
@@ -76,8 +96,7 @@ def _test_candidate(core: Arrays, swaps: Swaps, atom: int, slot: int, llr: Array
                 energy += r_real * r_real + r_imaginary * r_imaginary
 
             tau = max(1 / s_new - core.variance[view, atom], 1.0)
-            snr = swaps.gain[atom, point] / tau
-            llr[index] += np.float64(energy) / tau * snr / (1 + snr) - core.width * math.log1p(snr)
+            llr[index] += _llr(np.float64(energy), tau, swaps.gain[atom, point], core.width)
 
 
 @kernel

@@ -18,17 +18,29 @@ def draw_gains(scenario: Scenario, seed: int, trial: int) -> Array:
     has_one_point = scenario.access_points == 1
     if has_one_point and not (scenario.gain_spread_db or scenario.path_loss_exponent or scenario.shadowing_db):
         return np.ones(scenario.devices)
-    rng = generator(seed, trial, "gains")
-    gain_db = scenario.gain_spread_db * (rng.random((scenario.devices, 1)) - 0.5)
-    distance_squared = rng.uniform(scenario.min_distance**2, 1, (scenario.devices, 1))  # uniform on a ring
+    spread, distance_squared, shadowing = gain_randomness(scenario, seed, trial)
+    gain_db = scenario.gain_spread_db * (spread - 0.5)
     if has_one_point and scenario.area_km is None:
         gain_db -= 5 * scenario.path_loss_exponent * (1 - scenario.power_control) * np.log10(distance_squared)
     else:
         gain_db = gain_db - _path_loss_on_the_square(scenario, generator(seed, trial, "places"))
-    gain_db += scenario.shadowing_db * rng.standard_normal(gain_db.shape)
+    gain_db += scenario.shadowing_db * shadowing
     if has_one_point:
         gain_db = gain_db[:, 0]
     return 10 ** (gain_db / 10)
+
+
+def gain_randomness(scenario: Scenario, seed: int, trial: int) -> tuple[Array, Array, Array]:
+    """Return the random numbers behind the gains.
+
+    They are each device's place in the spread, from 0 to 1, (N, 1); its squared distance in a round radio cell, (N, 1);
+    and its shadowing in standard deviations, (N, A).
+    """
+    rng = generator(seed, trial, "gains")
+    spread = rng.random((scenario.devices, 1))
+    distance_squared = rng.uniform(scenario.min_distance**2, 1, (scenario.devices, 1))  # uniform on a ring
+    shadowing = rng.standard_normal((scenario.devices, scenario.access_points))
+    return spread, distance_squared, shadowing
 
 
 def _path_loss_on_the_square(scenario: Scenario, rng: np.random.Generator) -> Array:

@@ -21,7 +21,8 @@ def _on_circle(phase: Array) -> Array:
     return pilots
 
 
-_QPSK = _on_circle((np.arange(4, dtype=np.float32) + np.float32(0.5)) * np.float32(np.pi / 2))
+#: The four symbols, each a quarter turn after the one before.
+QPSK = _on_circle((np.arange(4, dtype=np.float32) + np.float32(0.5)) * np.float32(np.pi / 2))
 
 
 def unit_modulus(rng: np.random.Generator, shape: Shape) -> Array:
@@ -37,7 +38,7 @@ def unit_norm(rng: np.random.Generator, shape: Shape) -> Array:
 
 def qpsk(rng: np.random.Generator, shape: Shape) -> Array:
     """Return independent symbols (±1 ± j) / √2."""
-    return _QPSK.take(rng.integers(0, 4, shape, np.int8))
+    return QPSK.take(rng.integers(0, 4, shape, np.int8))
 
 
 def gaussian(rng: np.random.Generator, shape: Shape) -> Array:

@@ -5,7 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from msgamp.keys import Settings, key, one_of
-from msgamp.sampling.importance import PLAIN_FRACTION, REVISION, check_scenario, importance_sample
+from msgamp.sampling.importance import (
+    FEWEST_TRIALS_TO_STOP,
+    PLAIN_FRACTION,
+    REVISION,
+    check_scenario,
+    importance_sample,
+)
+from msgamp.sampling.tails import RAREST_RATE
 
 #: The column of the per-trial table that holds the weights. Plain trials do not have it.
 WEIGHT = "sampling_weight"
@@ -25,4 +32,14 @@ def is_weighted(settings: Settings) -> bool:
     return settings.get("sampling") == "importance"
 
 
-__all__ = ["PLAIN_FRACTION", "REVISION", "WEIGHT", "Sampling", "check_scenario", "importance_sample", "is_weighted"]
+__all__ = [
+    "FEWEST_TRIALS_TO_STOP",
+    "PLAIN_FRACTION",
+    "RAREST_RATE",
+    "REVISION",
+    "WEIGHT",
+    "Sampling",
+    "check_scenario",
+    "importance_sample",
+    "is_weighted",
+]

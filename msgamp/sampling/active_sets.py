@@ -75,6 +75,11 @@ class ActiveSets:
             return draw
         support = np.zeros_like(draw.support)
         support[self._sets[index]] = True
-        draw = draw.with_support(support)
-        fading = complex_normal(draw.generator("fading"), (len(draw.senders), *draw.noise.shape[1:]))
-        return draw.sending(fading * draw.amplitudes(draw.gain))
+        return with_fresh_fading(draw, support)
+
+
+def with_fresh_fading(draw: Draw, support: Array) -> Draw:
+    """Return the draw with the activity `support` (N, T), and with Rayleigh fading for its senders."""
+    draw = draw.with_support(support)
+    fading = complex_normal(draw.generator("fading"), (len(draw.senders), *draw.noise.shape[1:]))
+    return draw.sending(fading * draw.amplitudes(draw.gain) * draw.sender_support[..., None])

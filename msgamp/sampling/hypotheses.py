@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from msgamp._types import Array
-from msgamp.sampling.whitening import Whitened
+from msgamp.sampling.whitening import Whitened, energies_of
 
 # If a draw has more swaps than this, only those of the most similar atoms are hypotheses.
 _MOST_SWAPS = 100_000
@@ -66,7 +66,7 @@ class Flips:
 
     def quadratic_forms(self, correlations: Array) -> Array:
         """Return Q = Σ ± ‖vᴴx‖² / c."""
-        energies = _energies(correlations)[self._blocks, :, self._atoms[:, None]]
+        energies = energies_of(correlations)[self._blocks, :, self._atoms[:, None]]
         signed = self._signs[..., None] * energies
         return (signed.reshape(self.variances.shape) / self.variances).sum(axis=1)
 
@@ -113,18 +113,12 @@ class Swaps:
 
     def quadratic_forms(self, correlations: Array) -> Array:
         """Return Q = Σ ((1 − a)‖q_j‖² − (1 + b)‖q_i‖² + 2 Re(g q_iᴴ q_j)) / Δ, with the vectors q = (vᴴx)ᵀ."""
-        energies = _energies(correlations)
+        energies = energies_of(correlations)
         of_added = energies[self._blocks, :, self._added]
         of_removed = energies[self._blocks, :, self._removed]
         mixed = self._with_active_atoms(correlations)[self._rows, :, self._added]
         numerators = (1 - self._a) * of_added - (1 + self._b) * of_removed + 2 * (self._g * mixed).real
         return (numerators / self._product).sum(axis=1)
-
-
-def _energies(correlations: Array) -> Array:
-    """Return ‖vᴴx‖² of each atom, (G, A, n)."""
-    parts = correlations.view(np.float64)
-    return np.einsum("ganw,ganw->gan", parts, parts)
 
 
 def _most_similar(is_swap: Array, overlaps: Array, strengths: Array) -> Array:

@@ -1,30 +1,29 @@
-"""Importance sampling of detection errors, for any detector.
+"""Importance sampling of detection errors.
 
-A detector errs when the fading and the noise make a wrong hypothesis look as likely as the truth. `hypotheses` lists
-the nearest wrong ones, each with its log-likelihood ratio llr = Q − W Σ_i ln c_i. A *move* towards one of them
-multiplies the density p of the fading and the noise by exp(λ · llr), and normalises it. This is exponential tilting
-(J. S. Sadowsky and J. A. Bucklew, IEEE Transactions on Information Theory 36(3), 1990). With κ_i = 1 − 1/c_i, it
-scales the whitened signal to the variance 1 / (1 − λκ_i) along each eigenvector, and
+A trial has *conditions*: its pilots, gains and active devices. Given these, it has fading and noise. An error is rare
+because it needs rare conditions, rare fading and noise, or both. So a biased trial has two steps:
 
-    p_λ / p = exp(λQ) Π_i (1 − λκ_i)^W.
+1. It keeps the plain conditions, prefers an active set with nearly dependent pilots (`active_sets`), or provokes one
+   rare condition (`conditions`). The ratio of this step's density to the true one is r.
+2. It keeps the plain fading and noise, or makes one *move* towards an error of the Bayes test (`bayes_moves`) or of a
+   linear filter with any threshold (`filter_moves`). This step has the density ratio m.
 
-The full tilt λ puts the mean of the llr on the boundary at which an optimal detector changes its decision. Weaker
-detectors err sooner, so there are also moves with fractions of that tilt.
+A *strategy* s is one choice for each step, and is taken with the probability a_s. A trial's weight is that of the
+whole mixture, whichever strategy made it (T. Hesterberg, Technometrics 37(2), 1995):
 
-With the probability α, a trial is the plain one. Otherwise it takes active set c of C candidates with the probability
-q_c (see `active_sets`), and then makes one move, with the probability π of that move. Its weight is that of the whole
-mixture (T. Hesterberg, Technometrics 37(2), 1995):
+    1/w = Σ_s a_s r_s m_s.
 
-    1/w = α + (1 − α) C q_c Σ_moves π p_λ / p.
-
-So w ≤ 1/α, and w times any function of the trial has the same mean as that function has under plain sampling. The
-constants of this package affect only the variance. Nothing depends on the detector, so the cells of one SNR are
-paired.
+The plain strategy has r = m = 1 and the probability α. So w ≤ 1/α, and w times any function of the trial has the same
+mean as that function has under plain sampling. The constants of this package affect only the variance. Nothing
+depends on the detector, so the cells of one SNR are paired.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,18 +31,39 @@ from msgamp._types import Array
 from msgamp.models.draw import Draw
 from msgamp.models.scenario import Scenario
 from msgamp.sampling.active_sets import ActiveSets
-from msgamp.sampling.hypotheses import Change, Family, families_of
-from msgamp.sampling.tilts import Tilts, choose, hedged
+from msgamp.sampling.bayes_moves import BayesMoves, bayes_moves
+from msgamp.sampling.conditions import conditions_of
+from msgamp.sampling.filter_moves import FilterMoves, filter_moves
+from msgamp.sampling.tilts import choose, hedged
 from msgamp.sampling.whitening import Whitened
 
 #: Raise this when a change alters the sampled draws by more than rounding.
-REVISION = 1
-#: α, the fraction of the trials that make no move.
+REVISION = 2
+#: α, the fraction of the trials that are plain.
 PLAIN_FRACTION = 0.2
+#: No stop rule applies before so many trials. Until each kind of move has met its errors, a narrow interval may
+#: rest on the errors of another kind alone. A family of filter moves has about 5 % of the trials, and 4 % of these lie
+#: within a decade of the tail probability 1e-9. So this many trials visit that decade four times.
+FEWEST_TRIALS_TO_STOP = 2000
 
-# The fractions of the full tilt, and the probability of each.
-_TILT_FRACTIONS = np.array([0.4, 0.7, 1.0])
-_TILT_PROBABILITIES = np.array([0.2, 0.3, 0.5])
+
+class _Strategy(NamedTuple):
+    """The choices for the two steps, and how often they are taken in proportion to other strategies."""
+
+    conditions: str
+    move: str
+    frequency: float
+
+
+_PLAIN = _Strategy("plain", "plain", 0)
+# These strategies have the frequency 6 together.
+_USUAL_CONDITIONS = (_Strategy("active set", "bayes", 3.5), _Strategy("plain", "filter", 2.5))
+# These have the frequency 2 for each kind of rare condition that the scenario has.
+_RARE_CONDITIONS = (
+    _Strategy("rare", "likeliest bayes", 0.9),
+    _Strategy("rare", "matched filter", 0.8),
+    _Strategy("rare", "plain", 0.3),
+)
 
 
 def check_scenario(scenario: Scenario) -> None:
@@ -78,54 +98,76 @@ def importance_sample(scenario: Scenario, snr: float, *, seed: int | None = None
     check_scenario(scenario)
     noise_var = 10 ** (-snr / 10)
     plain = scenario.draw(seed, trial)
+    conditions = conditions_of(scenario, plain)
+    strategies, probabilities = _mixture(len(conditions))
     rng = plain.generator("importance")
-    is_plain = rng.random() < PLAIN_FRACTION
+    strategy = strategies[choose(rng, probabilities)]
 
-    active_sets = ActiveSets(scenario, plain, noise_var)
-    chosen = 0 if is_plain else choose(rng, active_sets.probabilities)
-    views = Whitened(active_sets.draw_with(chosen), noise_var)
-    families = [_Moves(family, views.width) for family in families_of(views)]
-    if not is_plain:
-        families[rng.integers(len(families))].make_one(rng, views)
+    # Step 1.
+    draw = plain
+    if strategy.conditions == "rare":
+        draw = conditions[rng.integers(len(conditions))].provoked(rng, plain)
+    active_sets = ActiveSets(scenario, draw, noise_var)
+    chosen = choose(rng, active_sets.probabilities) if strategy.conditions == "active set" else 0
+    draw = active_sets.draw_with(chosen)
+    condition_ratios = {
+        "plain": 1.0,
+        "active set": len(active_sets.probabilities) * active_sets.probabilities[chosen],
+        "rare": _mean([condition.density_ratio(draw) for condition in conditions]),
+    }
 
-    correlations = views.correlations()
-    of_set = len(active_sets.probabilities) * active_sets.probabilities[chosen]
-    of_moves = sum(moves.density_ratio(correlations) for moves in families) / len(families)
-    weight = float(1 / (PLAIN_FRACTION + (1 - PLAIN_FRACTION) * of_set * of_moves))
-    return replace(plain if is_plain else views.as_draw(), weight=weight)
+    # Step 2.
+    views = Whitened(draw, noise_var)
+    moves = _moves_of(views)
+    if strategy.move != "plain":
+        families, family_probabilities = moves[strategy.move]
+        families[choose(rng, family_probabilities)].make_one(rng)
+        draw = views.as_draw()
+    move_ratios = {"plain": 1.0}
+    for name, (families, family_probabilities) in moves.items():
+        move_ratios[name] = sum(map(_product, family_probabilities, [family.density_ratio for family in families]))
 
-
-class _Moves:
-    """The moves towards the hypotheses of one family. All families are equally likely."""
-
-    def __init__(self, family: Family, width: int) -> None:
-        self._family = family
-        self._tilts = Tilts(family.variances, family.log_odds, width)
-        self._probabilities = hedged(self._tilts.log_bounds)
-
-    def make_one(self, rng: np.random.Generator, views: Whitened) -> None:
-        """Choose a move, and apply it to `views`."""
-        index = choose(rng, self._probabilities)
-        tilt = self._tilts.full[index] * _TILT_FRACTIONS[choose(rng, _TILT_PROBABILITIES)]
-        if tilt > 0:
-            for change in self._family.changes(index):
-                _apply(views, change, tilt)
-
-    @np.errstate(all="ignore")
-    def density_ratio(self, correlations: Array) -> float:
-        """Return Σ π p_λ / p over the family's moves. It overflows only where the weight is 0 to all digits."""
-        quadratic_forms = np.where(self._tilts.is_usable, self._family.quadratic_forms(correlations), 0)
-        tilts = _TILT_FRACTIONS[:, None] * self._tilts.full
-        log_ratios = tilts * quadratic_forms + self._tilts.log_normalisers(tilts)
-        return float(_TILT_PROBABILITIES @ np.exp(log_ratios + np.log(self._probabilities)).sum(axis=1))
+    ratios = [_product(condition_ratios[each.conditions], move_ratios[each.move]) for each in strategies]
+    return replace(draw, weight=float(1 / (probabilities @ ratios)))
 
 
-def _apply(views: Whitened, change: Change, tilt: float) -> None:
-    """Scale the whitened signal of one block by (1 − λκ_i)^(−1/2) along each eigenvector of the change."""
-    for atoms, signal in zip(views.atoms(change.block), views.signal[change.block], strict=True):
-        basis, coordinates = np.linalg.qr(atoms[:, change.atoms])
-        excess, rotation = np.linalg.eigh((coordinates * change.signs) @ coordinates.conj().T)
-        eigenvectors = basis @ rotation
-        kappa = excess / (1 + excess)
-        scales = (1 - tilt * kappa) ** -0.5
-        signal += (eigenvectors * (scales - 1)) @ (eigenvectors.conj().T @ signal)
+def _moves_of(views: Whitened) -> dict[str, tuple[Sequence[BayesMoves | FilterMoves], Array]]:
+    """Return for each kind of move its families, and the probability with which each family is chosen.
+
+    Under the usual conditions all families are equally likely, since each serves another metric. A rare condition
+    makes one kind of error likely, and "likeliest bayes" prefers that kind.
+    """
+    bayes = bayes_moves(views)
+    matched = filter_moves(views, views.matched_filters)
+    both_filters = filter_moves(views, views.whitened_filters) + matched
+    return {
+        "bayes": (bayes, _uniform(len(bayes))),
+        "likeliest bayes": (bayes, hedged(np.array([family.log_bound for family in bayes]))),
+        "filter": (both_filters, _uniform(len(both_filters))),
+        "matched filter": (matched, _uniform(len(matched))),
+    }
+
+
+def _uniform(count: int) -> Array:
+    return np.full(count, 1 / count)
+
+
+@cache
+def _mixture(condition_kinds: int) -> tuple[list[_Strategy], Array]:
+    """Return the strategies and their probabilities a_s, for a scenario with so many kinds of rare condition."""
+    biased = list(_USUAL_CONDITIONS)
+    if condition_kinds:
+        biased += [each._replace(frequency=condition_kinds * each.frequency) for each in _RARE_CONDITIONS]
+    frequencies = np.array([each.frequency for each in biased])
+    biased_probabilities = (1 - PLAIN_FRACTION) * frequencies / frequencies.sum()
+    return [_PLAIN, *biased], np.append(PLAIN_FRACTION, biased_probabilities)
+
+
+def _mean(ratios: Sequence[float]) -> float:
+    """Return the density ratio of a uniform choice among several distributions. Without any, nothing is changed."""
+    return sum(ratios) / len(ratios) if ratios else 1.0
+
+
+def _product(first: float, second: float) -> float:
+    """Return the product of two density ratios, of which one may be 0 while the other has overflowed."""
+    return float(first) * float(second) if first and second else 0.0

@@ -6,11 +6,15 @@ With the QR decomposition Aᴴ = QR, the covariance of Y is Σ = RᴴR, and
 
     x = R⁻ᴴ Y = Qᴴ z        is the whitened signal,
     v_k = R⁻ᴴ φ_k √β_k      is the whitened atom k.
+
+A filter f has the output fᴴY = (Rf)ᴴ x, and so is the direction u = Rf in these coordinates.
 """
 
 from __future__ import annotations
 
 import dataclasses
+import weakref
+from functools import cached_property
 from itertools import pairwise, starmap
 
 import numpy as np
@@ -25,10 +29,14 @@ class Whitened:
     Attributes:
         draw: The draw.
         width: W.
+        pattern: The number of each block's set of active devices, (G,). Consecutive blocks may share one.
         sent: The atom of each of the K senders, (K,).
         is_active: Whether each atom is active in each block, (G, n).
         signal: x, (G, A, L, W). A move changes it in place.
         strength: ‖v‖² = β φᴴ Σ⁻¹ φ of each atom, (G, A, n).
+        atom_gains: β of each atom, (A, n).
+        whitened_filters: The whitened matched filter of each atom.
+        matched_filters: The plain matched filter of each atom.
     """
 
     def __init__(self, draw: Draw, noise_var: float) -> None:
@@ -36,8 +44,8 @@ class Whitened:
         count = dictionary.atoms_per_device
         atoms = np.asarray(dictionary.atoms(draw.pilots), complex)
         length = len(atoms)
-        amplitudes = np.sqrt(draw.gain.reshape(len(draw.gain), -1).repeat(count, axis=0))
-        scaled = atoms * amplitudes.T[:, None, :]  # (A, L, n)
+        self.atom_gains = draw.gain.reshape(len(draw.gain), -1).repeat(count, axis=0).T
+        scaled = atoms * np.sqrt(self.atom_gains)[:, None, :]  # (A, L, n)
 
         self.draw = draw
         self._block_length = draw.traffic.block_length(draw.sender_support.shape[1])
@@ -51,31 +59,37 @@ class Whitened:
 
         # Consecutive blocks with the same active devices share one decomposition.
         is_new = np.append(True, (sender_is_active[1:] != sender_is_active[:-1]).any(axis=1))
-        self._pattern = is_new.cumsum() - 1
+        self.pattern = is_new.cumsum() - 1
         self._stretches = list(starmap(slice, pairwise([*np.flatnonzero(is_new), len(is_new)])))
         patterns = sender_is_active[is_new]
         adjoint = np.zeros((len(patterns), self._points, len(self.sent) + length, length), complex)
         adjoint[:, :, : len(self.sent)] = _adjoint(scaled[:, :, self.sent]) * patterns[:, None, :, None]
         adjoint[:, :, len(self.sent) :] = noise_var**0.5 * np.eye(length)
         self._q, r = np.linalg.qr(adjoint)
-        self._atoms = _adjoint(np.linalg.inv(r)) @ scaled
 
         fading = draw.sender_channels / draw.amplitudes(draw.gain)
         self._z = self._into_views(np.concatenate([fading, draw.noise], dtype=complex))
-        self._original = self._projected(self._z, self._q)
+        self._original = self.projected(self._z, self._q)
         self.signal = self._original.copy()
         self.width = self.signal.shape[3]
-        self.strength = (self._atoms.real**2 + self._atoms.imag**2).sum(axis=2)[self._pattern]
+
+        self.whitened_filters = WhitenedFilters(self, _adjoint(np.linalg.inv(r)) @ scaled)
+        self.strength = self.whitened_filters.squared_norms
+
+        # ‖Rφ‖² = φᴴΣφ is the interference of the active atoms plus the noise.
+        correlations = _adjoint(scaled[:, :, self.sent]) @ scaled  # (A, K, n)
+        interference = (patterns @ (correlations.real**2 + correlations.imag**2)).swapaxes(0, 1)
+        self.matched_filters = MatchedFilters(self, scaled, r, interference, noise_var)
 
     def atoms(self, block: int) -> Array:
         """Return v of all atoms in one block, (A, L, n)."""
-        return self._atoms[self._pattern[block]]
+        return self.whitened_filters.directions[self.pattern[block]]
 
     def correlations(self) -> Array:
-        """Return vᴴx of each atom, (G, A, n, W)."""
-        return self._projected(self.signal, self._atoms)
+        """Return vᴴx of each atom, (G, A, n, W). It is computed once, so do not ask for it before a move."""
+        return self.whitened_filters.outputs
 
-    def _projected(self, values: Array, matrices: Array) -> Array:
+    def projected(self, values: Array, matrices: Array) -> Array:
         """Return Mᴴ times the `values` of each block, with the matrices M (patterns, A, ·, ·) of its pattern."""
         result = np.empty((*values.shape[:2], matrices.shape[3], values.shape[3]), complex)
         conjugated = values.conj()  # these are far smaller than the matrices
@@ -88,7 +102,7 @@ class Whitened:
         change = self.signal - self._original
         moved = np.flatnonzero(change.any(axis=(1, 2, 3)))
         views = self._z.copy()
-        views[moved] += self._q[self._pattern[moved]] @ change[moved]
+        views[moved] += self._q[self.pattern[moved]] @ change[moved]
         z = self._from_views(views)
         draw = self.draw
         fading, noise = np.split(z.astype(np.complex64), [len(self.sent)])
@@ -107,6 +121,86 @@ class Whitened:
         blocks, points, rows, _ = values.shape
         split = values.reshape(blocks, points, rows, self._block_length, -1)
         return np.ascontiguousarray(split.transpose(2, 0, 3, 1, 4)).reshape(rows, blocks * self._block_length, -1)
+
+
+class Filters:
+    """A linear filter f for each atom, as a direction u in the whitened coordinates.
+
+    Args:
+        views: The whitened draw.
+        squared_norms: ‖u‖² for each pattern, (patterns, A, n).
+        responses: fᴴφ √β, the factor of the atom's normalised fading in the output.
+
+    Attributes:
+        squared_norms: ‖u‖² in each block, (G, A, n).
+        variances: The variance of the output, scaled as an estimate of the channel and summed over the views, (G, n).
+    """
+
+    def __init__(self, views: Whitened, squared_norms: Array, responses: Array) -> None:
+        self._views = weakref.proxy(views)  # a cycle would keep each trial's large arrays until a garbage collection
+        self.squared_norms = squared_norms[views.pattern]
+        self.variances = (views.atom_gains * squared_norms / responses**2).sum(axis=1)[views.pattern]
+
+    def direction(self, block: int, atom: int) -> Array:
+        """Return u of one atom in one block, (A, L)."""
+        raise NotImplementedError
+
+    @cached_property
+    def outputs(self) -> Array:
+        """uᴴx of each atom, (G, A, n, W). It is computed once, so do not read it before a move."""
+        raise NotImplementedError
+
+    @cached_property
+    def energies(self) -> Array:
+        """‖uᴴx‖² / ‖u‖² of each atom, summed over the access points, (G, n)."""
+        return (energies_of(self.outputs) / self.squared_norms).sum(axis=1)
+
+
+class WhitenedFilters(Filters):
+    """The filters Σ⁻¹φ √β. Their `directions` are the whitened atoms v, (patterns, A, L, n)."""
+
+    def __init__(self, views: Whitened, directions: Array) -> None:
+        strength = _squared_norms(directions)
+        super().__init__(views, strength, responses=strength)
+        self.directions = directions
+
+    def direction(self, block: int, atom: int) -> Array:
+        return self.directions[self._views.pattern[block], :, :, atom]
+
+    @cached_property
+    def outputs(self) -> Array:
+        return self._views.projected(self._views.signal, self.directions)
+
+
+class MatchedFilters(Filters):
+    """The filters `scaled` = φ √β, (A, L, n). `r` is R for each pattern, and `interference` is Σ_active |fᴴφ √β|²."""
+
+    def __init__(self, views: Whitened, scaled: Array, r: Array, interference: Array, noise_var: float) -> None:
+        energies = _squared_norms(scaled)
+        super().__init__(views, interference + noise_var * energies, responses=energies)
+        self._scaled = scaled
+        self._r = r
+
+    def direction(self, block: int, atom: int) -> Array:
+        return np.einsum("akl,al->ak", self._r[self._views.pattern[block]], self._scaled[:, :, atom])
+
+    @cached_property
+    def outputs(self) -> Array:
+        y = self._views.projected(self._views.signal, self._r)
+        return _adjoint(self._scaled) @ y
+
+
+def energies_of(outputs: Array) -> Array:
+    """Return ‖uᴴx‖² of each atom, (G, A, n)."""
+    parts = outputs.view(np.float64)
+    return np.einsum("ganw,ganw->gan", parts, parts)
+
+
+def _squared_norms(matrices: Array) -> Array:
+    """Return the squared norm of each column, for a stack of matrices."""
+    parts = np.ascontiguousarray(matrices).view(np.float64)
+    squares = np.einsum("...ln,...ln->...n", parts, parts)  # real and imaginary parts alternate
+    return squares[..., ::2] + squares[..., 1::2]
 
 
 def _adjoint(matrices: Array) -> Array:

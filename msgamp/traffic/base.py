@@ -43,6 +43,8 @@ class Traffic:
     is_constant: ClassVar[bool] = False
     #: Whether the traffic decides each device's ρ by `own_activity`, so that `rho` and `K` do not apply.
     has_own_activity: ClassVar[bool] = False
+    #: Whether `draw` makes device n active with the probability ρ_n in each block, independently of all else.
+    is_bernoulli: ClassVar[bool] = False
     #: Whether `markov_chains` states the same prior as `prior_log_odds`.
     has_markov_chains: ClassVar[bool] = True
     #: The traits that it gives a scenario. With "slot", the ranking metrics are measured by default.
@@ -58,6 +60,8 @@ class Traffic:
         if name:
             register(TRAFFIC, name, cls)
             cls.name = name
+        if "draw" in vars(cls) and "is_bernoulli" not in vars(cls):
+            cls.is_bernoulli = False
         if "prior_log_odds" in vars(cls) and "kernel" not in vars(cls):
             cls.kernel = None  # an inherited kernel would ignore the new prior
         if "prior_log_odds" in vars(cls) or "markov_chains" in vars(cls):

@@ -16,6 +16,7 @@ class SynchronousTraffic(Traffic, name="synchronous"):
     """Device n is active with probability ρ_n, independently of the others. The window is one frame."""
 
     is_constant: ClassVar[bool] = True
+    is_bernoulli: ClassVar[bool] = True
 
     def draw(self, rng: np.random.Generator, activity: Array, window: int, count: int | None = None) -> Array:
         """Return a frame for each active device. A higher `count` keeps the devices of a lower one, and adds others."""

@@ -24,7 +24,7 @@ from analysis._text import for_latex
 from analysis.plot import main as plot_main
 from campaigns import ConfigError
 from campaigns.intervals import Interval
-from tests.support import PLUG_INS, ROOT, Command, campaign, compile_latex, free_port, wait_for, write
+from tests.support import PLUG_INS, ROOT, Command, campaign, compile_latex, free_port, quietly, wait_for, write
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 
@@ -148,15 +148,62 @@ def test_mathematics_that_cannot_be_set_is_named(capsys):
     assert r"$\mine$" in capsys.readouterr().err
 
 
-def test_the_least_value_is_interpolated_in_the_logarithm(cells):
-    made_up = cells[cells.algo == "arbp"].copy()
-    made_up["aer"] = 10.0 ** (-made_up["M"] * (1 + made_up["snr"]) / 32)
-    made_up["aer_low"], made_up["aer_high"] = made_up["aer"] / 10**0.1, made_up["aer"] * 10**0.1
-    data = analysis.plot_least(made_up, "M", "aer", 10**-0.5, "snr", ax=Figure().gca())
-    expected = np.array([[16, 12.8, 19.2], [16 / 9, 12.8 / 9, 19.2 / 9]])
-    assert data[["least_M", "low", "high"]].to_numpy() == pytest.approx(expected)
+def with_values(cells, metric, values, margin):
+    """The cells of arbp, with made-up values of a metric."""
+    made_up = cells[cells.algo == "arbp"].assign(flagged_metrics="")
+    made_up[metric] = values(made_up["M"], made_up["snr"])
+    return made_up.assign(**{f"{metric}_low": made_up[metric] - margin, f"{metric}_high": made_up[metric] + margin})
+
+
+def least_antennas(cells, metric, target):
+    data = analysis.plot_least(cells, "M", metric, target, "snr", ax=Figure().gca())
+    return data[["least_M", "low", "high"]].to_numpy()
+
+
+def test_the_least_value_is_interpolated_in_the_logarithm_and_limited_by_cells(cells):
+    made_up = with_values(cells, "aer", lambda antennas, snr: 10.0 ** (-antennas * (1 + snr) / 32), 1e-12)
+    assert least_antennas(made_up, "aer", 10**-0.5) == pytest.approx(np.array([[16, 4, 32], [16 / 9, 1, 4]]))
     with pytest.raises(ConfigError, match="brackets"):
-        analysis.plot_least(made_up, "M", "aer", 1e-30, "snr", ax=Figure().gca())
+        least_antennas(made_up, "aer", 1e-30)
+
+
+@pytest.mark.parametrize("edge", [4.1, 18, 31.9])
+def test_the_interval_of_the_least_value_holds_wherever_the_curve_falls(cells, edge):
+    made_up = with_values(cells, "aer", lambda antennas, snr: np.where(antennas < edge, 0.5, 0.001), 1e-4)
+    _, low, high = least_antennas(made_up, "aer", 0.01).T
+    assert ((low < edge) & (edge < high)).all()
+
+
+def test_the_least_value_of_a_metric_that_rises(cells):
+    made_up = with_values(cells, "exact_recovery", lambda antennas, snr: 1 - 10.0 ** (-antennas / 8), 1e-6)
+    assert least_antennas(made_up, "exact_recovery", 0.99)[0] == pytest.approx([16, 4, 32])
+    made_up = with_values(cells, "f1", lambda antennas, snr: antennas / 40, 0.01)
+    assert least_antennas(made_up, "f1", 0.5)[0] == pytest.approx([20, 4, 32])
+
+
+def test_a_sweep_that_does_not_limit_the_least_value_is_named(cells, capsys):
+    made_up = with_values(cells, "nmse_db", lambda antennas, snr: -antennas - 4 * snr, 1.5)
+    assert least_antennas(made_up, "nmse_db", -31) == pytest.approx(
+        np.array([[31, 4, np.inf], [np.nan] * 3]), nan_ok=True
+    )
+    beyond, unbracketed = capsys.readouterr().err.splitlines()
+    assert ("snr=0" in beyond, "snr=8" in unbracketed, "M=1" in unbracketed) == (True, True, True)
+
+
+def test_a_report_draws_an_roc_of_one_point(folder, capsys):
+    quietly("algo=genie,matched", "snr=0,8", "N=32", "L=16", "trials=20", config_dir=ROOT / "examples" / "plugin")
+    assert report.main(["default"]) == 0
+    assert (folder / "results" / "default" / "report" / "roc.png").exists()
+    assert not capsys.readouterr().err
+
+
+def test_a_figure_that_cannot_be_drawn_does_not_cost_the_report(cells, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("analysis._figures.requests.plot_roc", lambda *arguments, **keywords: 1 / 0)
+    page = analysis.write_report(cells.head(1), tmp_path).read_text()
+    assert "roc could not be drawn" in page
+    assert "ZeroDivisionError" in capsys.readouterr().err
+    assert (tmp_path / "convergence_0dB.png").exists()
+    assert not list(tmp_path.glob("roc.*"))
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Importance sampling against closed forms, and against the densities written out in full."""
 
+from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,9 @@ import pytest
 from scipy.stats import gamma
 
 import msgamp
+from msgamp.sampling.conditions import conditions_of
 from msgamp.sampling.hypotheses import families_of
+from msgamp.sampling.tails import draw_tail, tail_ratio
 from msgamp.sampling.whitening import Whitened
 
 
@@ -74,10 +77,61 @@ def test_weighted_draws_have_the_moments_of_plain_ones(name):
     assert_mean(rows, [1, 0, 0, 0, 0])
 
 
+CONDITIONS = {
+    "unit modulus": slot(devices=3, pilot_length=3, active_count=2),
+    "qpsk": slot(devices=3, pilot_length=3, active_count=1, pilots="qpsk"),
+    "gaussian": slot(devices=3, pilot_length=3, activity=(0.1, 0.5), pilots="gaussian"),
+    "gains": slot(devices=3, activity=0.4, gain_spread_db=10, shadowing_db=4, access_points=2, fixed_pilots=True),
+    "blocks": slot(devices=4, traffic="independent", window=3, activity=0.2, pilots="zadoff_chu"),
+}
+
+
+@pytest.mark.parametrize("name", CONDITIONS)
+def test_each_condition_has_the_density_ratio_of_what_it_draws(name):
+    """Plain and provoked trials in equal parts, weighted by 2 / (1 + r), must have the means of the plain ones."""
+    scenario = CONDITIONS[name]
+
+    def features(draw):
+        gram = abs(draw.pilots.conj().T @ draw.pilots)
+        gain_db = 10 * np.log10(draw.gain[draw.senders])
+        return np.array([1, draw.support.sum(), gram[0, 1], gram.max(), gram.trace(), gain_db.sum(), draw.gain.min()])
+
+    differences = defaultdict(list)
+    for trial in range(1500):
+        plain = scenario.draw(trial=trial)
+        for index in range(len(conditions_of(scenario, plain))):
+            condition = conditions_of(scenario, plain)[index]
+            unchanged = features(plain) / (1 + condition.density_ratio(plain))
+            provoked = condition.provoked(plain.generator("test"), plain)
+            weighted = unchanged + features(provoked) / (1 + condition.density_ratio(provoked))
+            differences[index].append(weighted - features(plain))
+    assert differences
+    for each in differences.values():
+        assert_mean(each, 0)
+
+
+def test_tails_have_the_density_that_their_ratio_states():
+    rng = np.random.default_rng(0)
+    tails = np.array([draw_tail(rng) for _ in range(40_000)])
+    for limit in (0.1, 1e-3, 1e-9, 1e-15, 2e-16):
+        assert_mean((tails < limit) / tail_ratio(tails) / limit, 1)
+
+
+def test_a_traffic_model_with_its_own_draw_is_not_taken_for_bernoulli():
+    class Pairs(msgamp.SynchronousTraffic):
+        def draw(self, rng, activity, window, count=None):
+            return np.argwhere((rng.random(len(activity) // 2) < activity[0]).repeat(2)[:, None])
+
+    scenario = slot(traffic=Pairs(), activity=0.2)
+    supports = [msgamp.importance_sample(scenario, 5, trial=trial).support for trial in range(60)]
+    assert all((support[::2] == support[1::2]).all() for support in supports)
+
+
 def test_a_fifth_of_the_trials_are_the_plain_ones():
-    scenario = SCENARIOS["slot"]
+    scenario = slot(active_count=2, pilots="gaussian")  # here each biased strategy changes the signal
     pairs = [(scenario.draw(trial=trial), msgamp.importance_sample(scenario, 5, trial=trial)) for trial in range(300)]
-    assert_mean([np.array_equal(plain.noise, moved.noise) for plain, moved in pairs], 0.2)
+    is_plain = [np.array_equal(plain.problem(5).y, moved.problem(5).y) for plain, moved in pairs]
+    assert_mean(is_plain, 0.2)
 
 
 def orthogonal_rates(snr, antennas=16):

@@ -13,7 +13,7 @@ import analysis
 from analysis import compare, report
 from campaigns import merge, replay, run, status, sync
 from campaigns._storage.store import Store
-from tests.support import ROOT, Command, assert_logged, campaign, runs_of, snapshot, summary, write
+from tests.support import ROOT, Command, assert_logged, campaign, quietly, runs_of, snapshot, summary, write
 
 
 def unpack(fixture, tmp_path, monkeypatch):
@@ -159,3 +159,26 @@ def test_a_shard_of_format_2_merges_with_one_of_today(format2):
     cell, whole = summary(format2, "sharded").iloc[0], kept().iloc[1]
     columns = ["trials", "nmse_db", "declared", "declared_high"]
     assert cell[columns].tolist() == pytest.approx(whole[columns].tolist(), abs=1e-3)
+
+
+def test_format_3_opens_and_extends(tmp_path, monkeypatch, capsys):
+    folder = unpack("format3", tmp_path, monkeypatch).copy
+    stored, times = summary(folder, "kept"), times_of(Store("kept"))
+    cells = analysis.gather("kept")
+    for column in ("nmse_db", "aer", "ser", "declared"):
+        assert cells[column].tolist() == pytest.approx(stored[column].tolist(), nan_ok=True)
+    is_weighted = stored["sampling"] == "importance"
+    assert cells["out_of_reach"].str.contains("an earlier version").tolist() == is_weighted.tolist()
+    assert status.main(["kept"]) == report.main(["kept"]) == replay.main(["kept", "algo=trained", "--trial", "1"]) == 0
+
+    longer = quietly("experiment=kept", config_dir=".", trials=40)
+    notes = capsys.readouterr().err
+    assert "ep went from revision 2 to 3" in notes
+    assert "the sampling went from revision 1 to 2" in notes
+    is_corrected = is_weighted | (stored["algo"] == "ep")
+    assert (longer["cell"] != stored["cell"]).tolist() == is_corrected.tolist()
+    assert times.items() < times_of(Store("kept")).items()
+    assert len(analysis.gather("kept", superseded=True)) == len(stored) + 2
+    fresh = quietly("experiment=kept", config_dir=".", trials=40, campaign="fresh")
+    for column in ("nmse_db", "aer", "ser", "declared"):
+        assert longer[column].tolist() == pytest.approx(fresh[column].tolist(), abs=1e-3, nan_ok=True)

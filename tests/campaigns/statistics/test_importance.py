@@ -1,5 +1,7 @@
 """Campaigns with sampling=importance."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -10,9 +12,14 @@ from scipy.stats import gamma
 import analysis
 import msgamp
 from campaigns import ConfigError, merge, replay
+from campaigns._config.overrides import split_overrides
+from campaigns._config.plan import make_plan
 from campaigns._screen import results_table
+from campaigns._statistics.tally import Tally
 from campaigns._storage.store import Store
+from tests import rare_coverage
 from tests.msgamp.test_sampling import orthogonal_rates
+from tests.rare_cases import CASES
 from tests.support import campaign, outcome, quietly, summary
 
 ORTHOGONAL = "scenario=rare_slot N=16 L=16 K=4 M=16 pilots=zadoff_chu algo=ep sampling=importance"
@@ -110,9 +117,65 @@ def test_weighted_results_do_not_depend_on_batches_or_shards(folder, capsys):
 
 
 def test_a_cell_stops_when_its_interval_is_narrow_enough(folder):
-    cell = quietly(*ORTHOGONAL.split(), snr=0, trials=10**5, target_relative_width=0.4).iloc[0]
-    assert (cell["stop_reason"], cell["trials"] < 2000) == ("target_relative_width", True)
-    assert 0.39 < (cell["aer_high"] - cell["aer_low"]) / 2 / cell["aer"] <= 0.4
+    cell = quietly(*ORTHOGONAL.split(), snr=0, trials=10**5, target_relative_width=0.18).iloc[0]
+    assert (cell["stop_reason"], 2000 < cell["trials"] < 5000) == ("target_relative_width", True)
+    assert 0.175 < (cell["aer_high"] - cell["aer_low"]) / 2 / cell["aer"] <= 0.18
+
+
+def test_no_target_ends_a_weighted_cell_early_or_on_errors_of_negligible_weight():
+    words = [*ORTHOGONAL.split(), "trials=3000", "min_trials=10", "target_error_trials=50"]
+    rule = make_plan(split_overrides(words)).jobs[0].rule
+
+    def stop(weighted_misses, rule):
+        ones = np.ones(3000)
+        rows = {"energy": ones, "active_symbols": 1e3 * ones, "silent_symbols": 1e4 * ones}
+        rows |= dict.fromkeys(("trace_error", "trace_node_updates", "trace_flops"), ones[:, None])
+        rows |= {"trial": np.arange(3000), "false_alarms": 0 * ones, "sampling_weight": ones}
+        rows["misses"] = weighted_misses
+        return rule.first_stop(Tally().prefixes(rows)).row + 1
+
+    one_dominates = np.where(np.arange(3000) == 5, 1, 1e-4)
+    assert stop(np.ones(3000), rule) == 2000
+    assert stop(one_dominates, rule) == 3000
+    assert stop(one_dominates, replace(rule, target_error_trials=None, target_width_db=50)) == 3000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("setting", dict.fromkeys(case.setting for case in CASES if case.truth))
+def test_no_rate_with_a_closed_form_is_confidently_wrong(folder, setting):
+    """Each rate is flagged or near the truth, and no missed-detection rate is flagged but that of rare pilots."""
+    cases = [case for case in CASES if case.setting == setting]
+    cells = rare_coverage.run(cases, "default", sampling="importance", trials=5000, workers=0)
+    for case, cell in zip(cases, cells.to_dict("records"), strict=True):
+        flagged = (cell["flagged_metrics"] or "").split()
+        assert "missed" not in flagged or "gaussian_equal_norm" in setting
+        for metric, truth in case.truth.items():
+            assert metric in flagged or is_near(cell, metric, truth), (case.name, metric)
+
+
+@pytest.mark.slow
+def test_ep_misses_a_device_half_the_time_if_a_silent_one_has_its_pilot(folder):
+    """Of the 30 silent QPSK pilots, one equals an active one up to a phase with the probability 30 / 4¹¹."""
+    cell = quietly("scenario=rare_slot", algo="ep", N=32, L=12, K=2, M=32, snr=-1, sampling="importance", trials=4000)
+    assert is_near(cell.iloc[0], "missed", 30 / 4**11 / 2)
+    assert "missed" not in cell["flagged_metrics"][0].split()
+
+
+@pytest.mark.parametrize(
+    ("words", "expected", "absent"),
+    [
+        (ORTHOGONAL, "ranking metrics", "pilot"),
+        (f"{SMALL} algo=ep max_delay=1", "different delays", "active devices"),
+        (f"{SMALL} algo=ep access_points=2", "positions", "delays"),
+        ("N=24 L=8 T=16", "active devices", "ranking"),
+    ],
+)
+def test_a_run_says_which_errors_are_out_of_reach_in_its_setting(folder, words, expected, absent):
+    kinds = quietly(*words.replace(" sampling=importance", "").split(), "sampling=importance,plain", trials=3)
+    weighted, plain = kinds["out_of_reach"]
+    assert (expected in weighted, absent in weighted, plain) == (True, False, "")
+    assert expected in results_table(list(Store("default").records(print).values()))
+    assert analysis.gather("default")["out_of_reach"].tolist() == [weighted, ""]
 
 
 @pytest.mark.slow
@@ -142,6 +205,7 @@ def test_a_failure_that_no_move_provokes_is_flagged_everywhere_with_its_trials(f
     page = analysis.write_report(cells, folder / "report").read_text()
     assert "aer: {} {} {}".format(*worst) in page
     assert "blind below" in page
+    assert "out of the reach" in page
 
 
 def louder(draw, rng):
