@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-slow test-torch test-slurm test-ray captures gallery docs coverage install
+.PHONY: run test test-slow test-torch test-slurm test-ray captures gallery docs coverage coverage-rare install
 
 run: install
 	$(BIN)/python -m campaigns.run -m snr=0,4,8 algo=gamp,hygamp,arbp
@@ -56,6 +56,9 @@ docs: .venv/.installed-dev
 coverage: install
 	$(BIN)/python -m campaigns.run experiment=coverage
 	$(BIN)/python -m analysis.coverage coverage --csv results/coverage/cases.csv
+
+coverage-rare: install
+	$(BIN)/python -m tests.rare_coverage build/coverage-rare
 
 install: .venv/.installed
 

@@ -78,7 +78,7 @@ def _columns() -> Iterator[str]:
         "[per-trial table](../storage.md#the-per-trial-table). `NAME_low` and `NAME_high` are the limits of a 95 % "
         "[interval](../intervals.md), and `NAME_trials` is the number of trials that a metric rests on. "
         "`flagged_metrics` and `dominant_trials` name the [flagged](../intervals.md#flags) results and their trials. "
-        "`rarest_failure` is what a [weighted cell](../rare.md#when-to-trust-it) could not have seen."
+        "`out_of_reach` and `rarest_failure` say what a [weighted cell](../rare.md#when-to-trust-it) may not have seen."
     )
     rows = [
         (f"`{name}`", each.label, _formula(each), _WHERE.get(each.given, f"with {each.given}, or by `metrics=`"))

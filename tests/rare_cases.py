@@ -143,7 +143,7 @@ def _orthogonal_cases(words, snr, levels, **gains):
     return [Case(setting, each, level, orthogonal(each, snr, level, **gains)) for each, level in levels.items()]
 
 
-OVERLOADED = "N=64 L=12 rho=0.03 M=8 snr=5"
+OVERLOADED = "N=64 L=12 rho=0.03 M=4 snr=5"
 CASES = [
     *_orthogonal_cases("", 3, {"ep": None, fixed: 0.25}),
     *_orthogonal_cases("gain_spread_db=20", 10, {"ep": None, relative: 0.4}, spread_db=20),

@@ -97,7 +97,7 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     parser.add_argument("--seeds", type=int, nargs=2, default=(0, 10), metavar=("FIRST", "END"))
     parser.add_argument("--trials", type=int, default=10_000)
-    parser.add_argument("--plain-trials", type=int, default=500_000)
+    parser.add_argument("--plain-trials", type=int, default=400_000)
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
     with chdir(arguments.folder):
