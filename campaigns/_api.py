@@ -68,7 +68,8 @@ def training_batches(
     has its own names, such as `positions`, and its other values are `observation_NAME` and `truth_NAME`.
 
     Iterate over the result, or index it by the number of a batch. It also serves as the dataset of a PyTorch
-    `DataLoader` with `batch_size=None`, and with any number of workers.
+    `DataLoader` with `batch_size=None`, and with any number of workers. Each pass over a `DataLoader` gets new draws,
+    and so does each process of distributed training.
 
     Args:
         *overrides: `key=value` words, as on the command line.

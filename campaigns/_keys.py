@@ -112,7 +112,11 @@ CAMPAIGN = {
     "time_budget": Key(None, _duration, "stop after this long, such as 90s, 30m or 8h"),
     "batch_size": Key(None, whole(1), "number of trials per Ray task; by default it is adapted to batch_seconds"),
     "batch_seconds": Key(3, number(0, 3600, "(]"), "intended duration of a task, in seconds"),
-    "accept_code_change": Key(False, flag, "keep the stored trials although the code has changed"),
+    "trial_timeout": Key(None, _duration, "let a cell fail if one of its trials takes longer than this, such as 10m"),
+    "accept_code_change": Key(False, flag, "keep the stored trials although the code or its results have changed"),
+    "check_seconds": Key(
+        2, number(0, 1e6), "time for checking that your code still reproduces its stored trials; 0 turns the check off"
+    ),
     "ray.address": Key(None, lambda _, value: str(value), "address of a Ray cluster to join; by default RAY_ADDRESS"),
     "ray.patience": Key("15m", _duration, "how long to wait for a node of the cluster"),
 }

@@ -31,6 +31,10 @@ _WORSE_THAN_ZERO_NOTE = (
     '"Diverged" and "worse than zero" count the trials whose error over all devices, including the silent ones,\n'
     "exceeds that of an all-zero estimate. These trials are included in the results."
 )
+_NAN_NOTE = (
+    '"NaN" counts the trials whose activity or channels hold NaN or infinity. They are included in the results,\n'
+    "as if no device had been detected. python -m campaigns.replay shows one of them."
+)
 _BLIND_NOTE = (
     "An error that importance sampling does not make more likely may have gone unseen, if its probability per trial\n"
     'is below "blind below". These are out of its reach (see `out_of_reach` in summary.csv):\n'
@@ -79,8 +83,10 @@ def results_table(records: Sequence[Record], *, everything: bool = False) -> str
 
     if any("nmse_db" in record.results for record in shown):
         lines += ["", "The NMSE is over the active devices."]
-    if any(record.results.get("diverged") for record in shown):
+    if any(_finite_diverged(record) for record in shown):
         lines.append(_WORSE_THAN_ZERO_NOTE)
+    if any(record.results.get("not_finite") for record in shown):
+        lines.append(_NAN_NOTE)
     lines += _flag_notes(shown, ["nmse_db", *metrics], shared)
     if any(rarest_failure(record.settings, record.trials) for record in shown):
         lines += ["", _BLIND_NOTE, *_reach_notes(shown)]
@@ -181,12 +187,19 @@ def _metric_entry(metric: Metric, results: dict[str, Any]) -> str:
     return _number(value, ".1e")
 
 
+def _finite_diverged(record: Record) -> int:
+    """Return the number of trials that have diverged, without those whose result is not finite."""
+    return record.results.get("diverged", 0) - record.results.get("not_finite", 0)
+
+
 def _remarks(record: Record) -> list[str]:
     """Return whatever is unusual about a cell, for the last column of the table."""
     results = record.results
     remarks = []
-    if results.get("diverged"):
-        remarks.append(f"{results['diverged']} {'diverged' if is_iterative(results) else 'worse than zero'}")
+    if results.get("not_finite"):
+        remarks.append(f"{results['not_finite']} NaN")
+    if diverged := _finite_diverged(record):
+        remarks.append(f"{diverged} {'diverged' if is_iterative(results) else 'worse than zero'}")
     if rarest := rarest_failure(record.settings, record.trials):
         remarks.append(f"blind below {rarest:.0e}")
     remarks += [remark for remark in REMARKS if remark in record.warning]

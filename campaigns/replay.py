@@ -157,7 +157,7 @@ def _title(record: Record, trial: int, row: dict[str, Any]) -> str:
         findings.append("no error to measure")
     findings += [f"{row['misses']} missed", f"{row['false_alarms']} false alarms"]
     if row["diverged"]:
-        findings.append("diverged")
+        findings.append("NaN" if row["not_finite"] else "diverged")
     if WEIGHT in row:
         findings.append(f"weight {row[WEIGHT]:.3g}")
     return f"{record.name}, trial {trial}: {', '.join(findings)}"

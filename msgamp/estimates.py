@@ -71,6 +71,11 @@ class Estimate(_Arguments):
     ([False, True], [0.0, 4.6])
     """
 
+    @property
+    def has_score(self) -> bool:
+        """Whether a `score` was given."""
+        return self._given_score is not None
+
     @cached_property
     def score(self) -> Array:
         """The score, (N, T). It is computed when it is first read, because most callers never need it."""

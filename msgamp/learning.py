@@ -12,7 +12,7 @@ import numpy as np
 from msgamp._types import Array
 from msgamp.estimates import Estimate
 from msgamp.isolation import is_built_in, private_problem
-from msgamp.problem import Estimator, ModelWarning, Problem, ignore, named
+from msgamp.problem import Estimator, ModelWarning, Problem, ignore, named, real_part
 
 MOST_ROUNDS = 8
 #: The rounds end when no parameter changes by more than this factor.
@@ -71,7 +71,14 @@ def _run(estimator: Estimator, problem: Problem) -> Estimate:
     if not isinstance(result, Estimate):
         raise TypeError(f"the estimator {named(estimator)} must return a msgamp.Estimate, not {type(result).__name__}")
     _warn_of_missing_delay(estimator, problem, result)
-    return result
+    return _with_real_activity(result)
+
+
+def _with_real_activity(result: Estimate) -> Estimate:
+    """Return a user's estimate with a real activity, or raise ValueError if that would lose an imaginary part."""
+    if not np.iscomplexobj(result.activity):
+        return result
+    return result.replace(activity=real_part("an estimator's activity", result.activity))
 
 
 def _warn_of_missing_delay(estimator: Estimator | ListEstimator, problem: Problem, result: Estimate) -> None:
@@ -99,6 +106,7 @@ def run_on_list(estimator: ListEstimator, problems: Sequence[Problem], unknown: 
             f"each of the {len(problems)} problems that it gets"
         )
     _warn_of_missing_delay(estimator, problems[0], results[0])
+    results = [_with_real_activity(result) for result in results]
     return [result.replace(learned=guess | result.learned) for result, guess in zip(results, guesses, strict=True)]
 
 

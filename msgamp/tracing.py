@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from msgamp._clocks import thread_seconds
 from msgamp._types import Array
 from msgamp.metrics import active_error
 from msgamp.models.draw import Draw
@@ -53,10 +53,10 @@ class Trace:
         self.windows.append(points)
 
         def observe(rows: Callable[[Array], Array], node_updates: int, flops: float) -> None:
-            began = time.thread_time()
+            began = thread_seconds()
             error = active_error(truth, rows(truth.senders.copy()))
             points.append(Point(error, node_updates, flops))
-            self.seconds += time.thread_time() - began
+            self.seconds += thread_seconds() - began
 
         return observe
 

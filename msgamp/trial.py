@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-import time
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from msgamp._clocks import Timing, timing_all, timing_thread
 from msgamp._types import Array
 from msgamp.estimates import Estimate
+from msgamp.isolation import is_built_in
 from msgamp.keys import Condition, Settings, key, number, one_of, whole
 from msgamp.learning import assuming, learn, run_on_list
 from msgamp.metrics import Metric, active_error, score
@@ -60,6 +62,7 @@ class Receiver:
         learns: Those of the unknown parameters that the estimator learns itself.
         stages: What runs after the estimator, such as a data detector.
         metrics: What is measured, beyond what every trial measures.
+        inspect: A function of the draw, the true problem and the estimate that returns further entries of the row.
     """
 
     estimator: Estimator
@@ -70,6 +73,7 @@ class Receiver:
     learns: tuple[str, ...] = ()
     stages: tuple[Stage, ...] = ()
     metrics: tuple[Metric, ...] = ()
+    inspect: Callable[[Draw, Problem, Estimate], Mapping[str, Any]] | None = None
     threshold: float = key(
         0.9, number(0, 1, "()"), "posterior probability above which a device is declared active", always=True
     )
@@ -118,6 +122,12 @@ class Receiver:
         if self.prior == "learned":
             return traffic.with_unknown_parameters()
         return SynchronousTraffic(frame_length=traffic.frame_length) if traffic.is_constant else IndependentTraffic()
+
+    def timing(self) -> AbstractContextManager[Timing]:
+        """Return the clock for its CPU time. If any of its parts is a user's, other threads and programs count too."""
+        parts = [value for value in getattr(self.estimator, "keywords", {}).values() if callable(value)]
+        is_ours = all(map(is_built_in, [self.estimator, *parts, *self.stages]))
+        return timing_thread() if is_ours else timing_all()
 
     def solve(self, problem: Problem) -> Estimate:
         """Run the estimator, after learning the unknown parameters."""
@@ -178,6 +188,8 @@ class _Trial:
         row = score(self._truth, result, receiver.threshold, receiver.metrics, self._exact)
         if self._truth.weight is not None:
             row[WEIGHT] = self._truth.weight
+        if receiver.inspect:
+            row |= receiver.inspect(self._truth, self._exact, result)
         end_of_trace = self._end_of_trace or Point(row["error"], result.node_updates, result.flops)
         return {
             **row,
@@ -193,14 +205,13 @@ class _Trial:
 def run_trial(truth: Draw, snr: float, receiver: Receiver, *, traced: bool = True) -> tuple[Estimate, dict[str, Any]]:
     """Return the receiver's estimate, and the trial's row of the per-trial table. Untraced, its traces are NaN."""
     trial = _Trial(truth, snr, receiver, traced)
-    began = time.thread_time()
-    with np.errstate(all="ignore"):  # a trial that overflows is counted as diverged
+    with np.errstate(all="ignore"), receiver.timing() as timing:  # a trial that overflows is counted as diverged
         if receiver.sliding:
             result = _slide(trial.problem, receiver, trial.trace, *receiver.sliding)
         else:
             result = receiver.solve(trial.problem)
         result = trial.finished(result)
-    return result, trial.row(result, time.thread_time() - began)
+    return result, trial.row(result, timing.seconds)
 
 
 def run_together(
@@ -208,11 +219,10 @@ def run_together(
 ) -> list[dict[str, Any]]:
     """Return the rows of several trials, for which the estimator is called once. They share its time equally."""
     trials = [_Trial(truth, snr, receiver, is_traced) for truth, is_traced in zip(truths, traced, strict=True)]
-    began = time.thread_time()
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), receiver.timing() as timing:
         results = receiver.solve_together([trial.problem for trial in trials])
         results = [trial.finished(result) for trial, result in zip(trials, results, strict=True)]
-    seconds = (time.thread_time() - began - sum(trial.trace.seconds for trial in trials)) / len(trials)
+    seconds = (timing.seconds - sum(trial.trace.seconds for trial in trials)) / len(trials)
     return [trial.row(result, seconds + trial.trace.seconds) for trial, result in zip(trials, results, strict=True)]
 
 

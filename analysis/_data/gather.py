@@ -46,7 +46,7 @@ _TEXT_TAGS = (
     "warning",
     "metrics",
 )
-_COUNT_COLUMNS = ["trials", "diverged", "error_trials"]
+_COUNT_COLUMNS = ["trials", "diverged", "not_finite", "error_trials"]
 
 
 def gather(*campaigns: str, tracking_uri: str | None = None, superseded: bool = False) -> pd.DataFrame:

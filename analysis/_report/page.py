@@ -209,6 +209,7 @@ def _warnings(cells: pd.DataFrame) -> list[str]:
     """Return a warning for each kind of problem that some cells have."""
     failed = []
     unfinished = []
+    not_finite = []
     diverged: list[str] = []
     worse_than_zero: list[str] = []
     mixed_code = []
@@ -220,8 +221,10 @@ def _warnings(cells: pd.DataFrame) -> list[str]:
             failed.append(f"{cell['name']} ({_last_line(cell['error'])})")
         elif cell["status"] != "finished":
             unfinished.append(f"{cell['name']} ({cell['status']})")
-        if cell["diverged"]:
-            (diverged if is_iterative(cell) else worse_than_zero).append(f"{cell['name']} ({cell['diverged']})")
+        if cell["not_finite"]:
+            not_finite.append(f"{cell['name']} ({cell['not_finite']})")
+        if others := cell["diverged"] - cell["not_finite"]:
+            (diverged if is_iterative(cell) else worse_than_zero).append(f"{cell['name']} ({others})")
         if "," in cell["code"]:
             mixed_code.append(cell["name"])
         if cell["flagged_metrics"]:
@@ -236,6 +239,7 @@ def _warnings(cells: pd.DataFrame) -> list[str]:
     problems = {
         "failed, and are left out of figures and claims": failed,
         "are unfinished: their numbers will change, and they are left out of paired results": unfinished,
+        "have trials that gave NaN or infinity, which are included as if nothing had been detected": not_finite,
         "have diverged trials, which are included": diverged,
         "have trials whose channel estimates, over all devices, are worse than an all-zero estimate": worse_than_zero,
         "hold trials from more than one version of the code": mixed_code,

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
+from campaigns._cells.digests import Digest, draw_digest, estimate_digest
 from campaigns._cells.files import DataFile
 from campaigns._cells.identity import changed_streams, code_line, data_word, revised_algorithms, settings_key, unstated
 from campaigns._cells.metrics import Listed
@@ -15,7 +16,7 @@ from campaigns._errors import ConfigError
 from campaigns._keys import MODEL_PREFIX, PART_PREFIXES, SCENARIO, STAGES, effective, options_in
 from campaigns._model_keys import BUILT_IN_MODELS
 from campaigns._plugins.function import Function
-from msgamp import Scenario, sampling
+from msgamp import Estimate, Problem, Scenario, sampling
 from msgamp.algorithms import REGISTRY
 from msgamp.keys import build
 from msgamp.metrics import METRICS, Metric
@@ -141,11 +142,17 @@ class Cell:
         attachments = [each for function in self.users_functions for each in function.attachments]
         return {path: checksum for each in attachments for path, checksum in each.checksums}
 
-    def under(self, root: str) -> Cell:
-        """Return the cell as it runs among the copies of its data files in the folder `root`."""
-        plug_ins = {role: function.under(root) for role, function in self.plug_ins.items()}
-        listed = tuple(replace(each, function=each.function and each.function.under(root)) for each in self.listed)
+    def with_functions(self, change: Callable[[Function], Function]) -> Cell:
+        """Return the cell with `change` applied to each of the user's functions."""
+        plug_ins = {role: change(function) for role, function in self.plug_ins.items()}
+        listed = tuple(replace(each, function=each.function and change(each.function)) for each in self.listed)
         return replace(self, functions=self.functions | plug_ins, listed=listed)
+
+    def digest(self, draw: Draw, problem: Problem, estimate: Estimate) -> Digest:
+        """Return the digest of what the user's model and receiver have returned in a trial."""
+        roles = self.plug_ins.keys()
+        digest = draw_digest(draw, problem) if "model_function" in roles else {}
+        return digest | estimate_digest(estimate) if roles - {"model_function"} else digest
 
     @property
     def has_random_receiver(self) -> bool:

@@ -24,7 +24,7 @@ from campaigns._cells.identity import code_line, revised_algorithms
 from campaigns._cells.metrics import MARK_LENGTH, Listed
 from campaigns._hashing import digest
 from campaigns._plugins.function import Function
-from campaigns._plugins.sources import OURS, Source, home_on_path, is_installed, meaning, read_module, with_imports
+from campaigns._plugins.sources import OURS, Source, home_on_path, is_installed, outline, read_module, with_imports
 
 if TYPE_CHECKING:
     from campaigns._cells.cell import Cell
@@ -51,6 +51,12 @@ def mark_of(metric: Listed) -> str:
 
 
 @lru_cache(maxsize=64)
+@cache
+def _meaning(text: str) -> str:
+    """Return a hash of source code that ignores comments, docstrings, layout and the version of Python."""
+    return digest(outline(ast.parse(text)))
+
+
 def _fingerprint(function: Function) -> str:
     if function.frozen:
         try:
@@ -59,8 +65,8 @@ def _fingerprint(function: Function) -> str:
             return "unknown"
     if not function.sources:
         return digest(function.location)
-    helpers = sorted(source.name + meaning(source.text) for source in function.sources[1:])
-    return digest(meaning(function.sources[0].text), *helpers)
+    helpers = sorted(source.name + _meaning(source.text) for source in function.sources[1:])
+    return digest(_meaning(function.sources[0].text), *helpers)
 
 
 @cache
@@ -129,7 +135,7 @@ class _Walk:
 
     def _of_module(self, name: str | None) -> Iterator[Any]:
         sources = _local_sources(name)
-        yield from (str(name).partition(".")[0], *(meaning(source.text) for source in sources))
+        yield from (str(name).partition(".")[0], *(_meaning(source.text) for source in sources))
 
 
 def _is_live(value: Any) -> bool:
@@ -142,7 +148,7 @@ def _function_parts(function: types.FunctionType) -> Iterator[Any]:
     body: Any = function.__code__
     if function.__name__ != "<lambda>":  # a lambda's source is its whole line
         with suppress(OSError, SyntaxError):
-            body = meaning(textwrap.dedent(inspect.getsource(function.__code__)))
+            body = _meaning(textwrap.dedent(inspect.getsource(function.__code__)))
     yield from (body, function.__defaults__, function.__kwdefaults__)
     yield [cell.cell_contents for cell in function.__closure__ or ()]
     yield {

@@ -53,6 +53,27 @@ class Definition:
             raise ValueError("`files` must be a list of files and folders, such as [weights.npy, tables/]")
         return [str(entry) for entry in entries]
 
+    def file_named_by(self, option: str) -> Path | None:
+        """Return the file that an option's value names, if any. The working folder comes before the other `folders`."""
+        # A plain word, such as "fast", is not searched for: the plug-in would get a path in its place.
+        looks_like_path = "." in option or "/" in option
+        for folder in (Path(), *(self.folders if looks_like_path else ())):
+            if os.path.isfile(folder / option):  # noqa: PTH113 (it takes a name that is too long for no file)
+                return folder.resolve() / option
+        return None
+
+    def paths_listed_as(self, entry: str) -> list[Path]:
+        """Return each file or folder that an entry of `files` can mean, since the plug-in may open any of them."""
+        places = [Path(os.path.normpath(folder.resolve() / entry)) for folder in (Path(), *self.folders)]
+        candidates = list(dict.fromkeys(places))
+        found = [path for path in candidates if path.exists()]
+        if not found:
+            looked_for = ", ".join(map(str, candidates))
+            raise ValueError(f"`files` lists {entry}, which is not there (looked for {looked_for})")
+        if any(Path("results").resolve().is_relative_to(path) for path in found):
+            raise ValueError(f"`files` lists {entry}, which holds the results: list only what the function reads")
+        return found
+
     def check_fields(self, required: str, optional: Collection[str] = ()) -> None:
         """Raise ValueError unless the file has the `required` field, and no unknown one."""
         known = [required, *optional, "options", "files"]

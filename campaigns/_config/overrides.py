@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -17,7 +18,6 @@ from campaigns._config.catalogue import Catalogue
 from campaigns._config.spelling import from_environment, is_colon_range, refuse_thousands_marks, without_colon_ranges
 from campaigns._errors import ConfigError
 from campaigns._keys import CAMPAIGN, KEYS, PART_GROUPS, PRESETS, check_known, is_option
-from campaigns._plugins.attachments import named_file
 from campaigns._text_files import MOST_DEPTH
 
 MOST_POINTS = 20_000
@@ -175,5 +175,5 @@ def _words(value: Any) -> list[Any]:
 def _takes_paths(key: str, value: Any) -> bool:
     """Return whether a value is a list of paths: that of a key that reads a file, or an option's that names files."""
     if is_option(key):
-        return isinstance(value, str) and all(named_file(word, ()) for word in _words(value))
+        return isinstance(value, str) and all(map(os.path.isfile, _words(value)))
     return key in KEYS and bool(KEYS[key].reads) and not re.match(r"(choice|glob)\(", str(value))

@@ -17,7 +17,7 @@ from campaigns._config.models import Model, built_in_model, users_model
 from campaigns._config.resources import parse_resources
 from campaigns._errors import refusing
 from campaigns._keys import BUILT_IN_PARTS, STAGES, parse
-from campaigns._plugins.attachments import Attachment, listed_paths, named_file
+from campaigns._plugins.attachments import Attachment
 from campaigns._plugins.function import Function
 from campaigns._plugins.session import new_token
 from msgamp import checks
@@ -124,9 +124,9 @@ class Parts:
             entries = tuple(map(str, resolved({entry: entry for entry in definition.listed_files}, keys).values()))
         which = ("data", group, name, texts, entries)
         if which not in self._loaded:
-            places = [(text, path) for text in texts if (path := named_file(text, definition.folders))]
+            places = [(text, path) for text in texts if (path := definition.file_named_by(text))]
             with refusing(definition.file):
-                places += [(entry, path) for entry in entries for path in listed_paths(entry, definition.folders)]
+                places += [(entry, path) for entry in entries for path in definition.paths_listed_as(entry)]
             attachments = tuple(Attachment.read(text, path) for text, path in dict.fromkeys(places))
             self._loaded[which] = replace(function, attachments=attachments) if attachments else function
         return self._loaded[which]

@@ -62,10 +62,21 @@ class Plan:
     time_budget: float | None
     batch_size: int | None
     batch_seconds: float
+    trial_timeout: float | None
     accept_code_change: bool
+    check_seconds: float
     command: str
     notes: list[str]
     workspace: Workspace
+
+    @property
+    def uses_ray(self) -> bool:
+        """Whether batches may run on Ray, as opposed to only in the driver's process."""
+        return _uses_ray(self.workers, self.shard)
+
+
+def _uses_ray(workers: int | None, shard: Shard | None) -> bool:
+    return bool(workers) or (workers is None and not shard)
 
 
 def make_plan(
@@ -103,7 +114,9 @@ def make_plan(
     notes += _budget_notes(jobs.values())
     notes += _power_notes(jobs.values())
     notes += _unsaved_code(jobs.values())
-    is_without_ray = shared["workers"] == 0 or (shared["shard"] and shared["workers"] is None)
+    is_without_ray = not _uses_ray(shared["workers"], shared["shard"])
+    if is_without_ray and shared["trial_timeout"]:
+        raise ConfigError("trial_timeout needs a worker process that can be ended: give workers=1 or more")
     if is_without_ray and any(job.cell.resources for job in jobs.values()):
         notes.append("This run does not use Ray, so `resources` has no effect.")
     data_files = {path: checksum for job in jobs.values() for path, checksum in job.cell.data_files.items()}

@@ -21,6 +21,8 @@ _MAX_UNTIMED_TRIALS = 8
 _MAX_UNTIMED_BATCHES = 8
 # Towards the end of a campaign batches shrink, but not below this time.
 _MIN_BATCH_SECONDS = 0.2
+# A batch on a GPU may have to start a process and load its weights, so it should take at least this long.
+_MIN_GPU_BATCH_SECONDS = 30
 # A cell with a target wastes the trials beyond its stop, so a batch adds at most this fraction to its trials.
 _MAX_GROWTH_WITH_TARGET = 0.25
 # This many trials are always allowed, however.
@@ -166,7 +168,10 @@ class Batcher:
                 growth = int(start * _MAX_GROWTH_WITH_TARGET)
                 limit = min(limit, max(surely_needed, growth, _MIN_TRIALS_WITH_TARGET))
 
-        batch_seconds = min(self._target_seconds, max(max_seconds, _MIN_BATCH_SECONDS))
+        target_seconds = self._target_seconds
+        if "GPU" in self._cells[members[0].id].resources:
+            target_seconds = max(target_seconds, _MIN_GPU_BATCH_SECONDS)
+        batch_seconds = min(target_seconds, max(max_seconds, _MIN_BATCH_SECONDS))
         trial_seconds = sum(self._seconds_per_trial(ledger) for ledger in members)
         fitting = int(batch_seconds / max(trial_seconds, 1e-6))
         return max(min(limit, fitting) // one_call, 1) * one_call

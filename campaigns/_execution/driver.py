@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 from campaigns._cells.cell import Cell
@@ -12,10 +13,11 @@ from campaigns._config.plan import Plan
 from campaigns._errors import CampaignError
 from campaigns._execution.batching import Batcher
 from campaigns._execution.chains import Chains
-from campaigns._execution.executors import Executor, Lost
+from campaigns._execution.checking import Check
+from campaigns._execution.executors import Executor, InProcess, Lost
 from campaigns._execution.ledger import Ledger
 from campaigns._execution.losses import Losses
-from campaigns._execution.matching import match_records, present_files, remaining_range
+from campaigns._execution.matching import Findings, match_records, present_files, remaining_range
 from campaigns._execution.recognition import Recognition
 from campaigns._execution.worker import Batch, Outcome
 from campaigns._plugins.attachments import portable
@@ -80,10 +82,14 @@ class Driver:
         """The seconds that are left of the time budget, or infinity if there is none."""
         return (self._plan.time_budget or math.inf) - self._elapsed
 
-    def resume(self) -> None:
-        """Count the trials that are stored, and bring the records in line with them."""
+    def resume(self, executors: Callable[[bool], Iterable[Executor]] | None = None) -> None:
+        """Count the trials that are stored, and bring the records in line with them.
+
+        `executors` returns where users' code is checked, given whether trials of that code will be computed anyway.
+        By default that is this process.
+        """
         self._store.mark_abandoned(self.records)
-        self._open_ledgers()
+        self._open_ledgers(executors or (lambda will_compute: [InProcess(self._interrupt)]))
         self._chains = Chains(self.ledgers.values())
         with self._interrupt.abandonable():
             self._chains.resume()
@@ -94,19 +100,25 @@ class Driver:
         self._save_changed()
         self._announce()
 
-    def _open_ledgers(self) -> None:
+    def _open_ledgers(self, executors: Callable[[bool], Iterable[Executor]]) -> None:
         """Find or create the record of each of the plan's cells, and open a ledger on it."""
         plan = self._plan
         store = self._store
         note = self._console.note
-        recognition = Recognition(plan, note)
+        recognition = Recognition(plan)
         self.records = recognition.upgraded(store, self.records, write=True)
         merged_records = {}
         if plan.shard:
             whole = store.whole()
             merged_records = recognition.upgraded(whole, whole.records(lambda message: None), write=False)
 
-        chosen, superseded = match_records(plan, self.records, store.cell_ids(), note)
+        stored = [*self.records.values(), *merged_records.values()]
+        check = Check(plan, stored, self._interrupt, recognition.doubtful_keys)
+        findings = check.run(executors(check.will_compute), note)
+        if self._interrupt.signal:
+            return
+
+        chosen, superseded = match_records(plan, self.records, store.cell_ids(), note, findings)
         for record in superseded:
             self._save(record)
 
@@ -117,7 +129,8 @@ class Driver:
                 record = replace(record, chosen_at=time.time())
             shard_range = None
             if plan.shard:
-                shard_range = remaining_range(plan.shard, job, merged_records.values())
+                found = findings.get(record.key, Findings())
+                shard_range = remaining_range(plan.shard, job, merged_records.values(), found)
                 known_files = present_files(job.cell, merged_records.values())
                 record = replace(record, opened=known_files | record.opened)
             wanted = [metric.name for metric in job.cell.listed]
@@ -253,6 +266,8 @@ class Driver:
             if cell_id in rejected_ids:
                 continue
             ledger = self.ledgers[cell_id]
+            if cell_id in outcome.digests and not ledger.reason:
+                ledger.record_digests(outcome.digests[cell_id])
             ledger.add(result)
             seconds = outcome.seconds[cell_id]
             ledger.seconds = seconds if ledger.seconds is None else (ledger.seconds + seconds) / 2
@@ -286,7 +301,7 @@ class Driver:
 
     def _warn_of_files(self, ledger: Ledger) -> None:
         """Warn of the undeclared files that a cell reads, but only once of each file."""
-        files = sorted(ledger.opened.keys() - self._reported_files)
+        files = sorted(filter(os.path.exists, ledger.opened.keys() - self._reported_files))
         if files:
             self._reported_files.update(files)
             self._console.note(_UNDECLARED_FILES.format(cell=ledger.name, files=abridged(files)))

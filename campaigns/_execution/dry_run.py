@@ -4,19 +4,24 @@ from __future__ import annotations
 
 import time
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import replace
 
 from campaigns._cells.cell import Cell
 from campaigns._config.job import Job
 from campaigns._config.plan import Plan
+from campaigns._errors import CampaignError
+from campaigns._execution.checking import Check
 from campaigns._execution.cores import local_workers, worker_bytes
-from campaigns._execution.matching import match_records
+from campaigns._execution.executors import InProcess
+from campaigns._execution.matching import Findings, match_records
 from campaigns._execution.recognition import Recognition
 from campaigns._execution.worker import Batch, run_batch
 from campaigns._screen import aligned
 from campaigns._storage.records import Record
 from campaigns._storage.store import Store
 from campaigns._terminal.console import duration
+from campaigns._terminal.interrupt import Interrupt
 
 # Once the probes have taken this long, only algorithms that have not been timed at all are probed.
 _PROBE_BUDGET_SECONDS = 3.0
@@ -105,8 +110,8 @@ def describe(plan: Plan) -> str:
     """Return the text of a dry run: a table with a line for each cell, and then the totals."""
     notes = list(plan.notes)
     store = Store(plan.campaign)
-    stored = Recognition(plan, notes.append).upgraded(store, store.records(notes.append), write=False)
-    records = match_records(plan, stored, set(), notes.append).chosen
+    stored = Recognition(plan).upgraded(store, store.records(notes.append), write=False)
+    records = match_records(plan, stored, set(), notes.append, _findings(plan, stored.values(), notes)).chosen
 
     timer = _Timer()
     rows = [["cell", "stored", "to run", "ms/trial", "MB/trial"]]
@@ -136,6 +141,19 @@ def describe(plan: Plan) -> str:
         f"Disk: about {new_rows * _DISK_BYTES_PER_TRIAL / 1e6:,.0f} MB, and as much again in MLflow.",
     ]
     return "\n".join(lines)
+
+
+def _findings(plan: Plan, stored: Iterable[Record], notes: list[str]) -> dict[str, Findings]:
+    """Check users' code in this process, and return the findings. A failure only adds to the `notes`."""
+    interrupt = Interrupt()
+    try:
+        findings = Check(plan, stored, interrupt).run([InProcess(interrupt)], notes.append)
+    except CampaignError as error:
+        notes.append(f"A run would stop: {error}")
+        return {}
+    if interrupt.signal:
+        raise KeyboardInterrupt
+    return findings
 
 
 def _table_row(job: Job, record: Record, missing: int, seconds: float | None) -> list[str]:

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import threading
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+from campaigns._execution.marks import Mark, read_marks
 from campaigns._execution.worker import Batch, Outcome, run_batch
 from campaigns._terminal.interrupt import Interrupt
 
@@ -40,6 +43,16 @@ class Executor(Protocol):
         """Wait briefly for a batch to end, and return all that have ended, with their results."""
 
 
+class Watchable(Executor, Protocol):
+    """An executor that can tell what its batches are doing, by their tickets."""
+
+    def marks(self, tickets: Sequence[str], closing: threading.Event) -> dict[str, Mark]:
+        """Return the marks of those batches that are running. Another thread calls this, until `closing` is set."""
+
+    def abort(self, ticket: str) -> None:
+        """End a batch, so that it comes back as lost."""
+
+
 class InProcess:
     """An executor that runs one batch at a time in this process, as with `workers=0`."""
 
@@ -66,3 +79,9 @@ class InProcess:
             # A library may have turned the interrupt into an exception of its own, which is no failure of the cell.
             return []
         return ended
+
+    def marks(self, tickets: Sequence[str], closing: threading.Event) -> dict[str, Mark]:
+        return read_marks(tickets)
+
+    def abort(self, ticket: str) -> None:
+        """Do nothing, since a batch has ended whenever the driver can call this."""

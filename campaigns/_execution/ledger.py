@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from campaigns._cells.digests import Digests, with_latest
 from campaigns._cells.metrics import described
 from campaigns._keys import frame_length
 from campaigns._statistics.blocks import Block, checkpoint_after, coalesced, is_checkpoint, longest_chain
@@ -223,6 +224,14 @@ class Ledger:
         opened = self.opened | checksums
         if opened != self.opened:
             self._save_with(replace(self._record, opened=opened))
+
+    def record_digests(self, digests: Digests) -> None:
+        """Record the digests of a batch. A cell's first ones are stored before its first trials are."""
+        record = replace(self._record, digests=with_latest(self._record.digests, digests))
+        if self._record.digests:
+            self._record = record
+        else:
+            self._save_with(record)
 
     def _save_with(self, record: Record) -> None:
         """Adopt a changed record, and store it together with the present results."""

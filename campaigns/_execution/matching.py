@@ -6,11 +6,12 @@ import os
 import time
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import NamedTuple
 
 from campaigns._cells import format1, format2
 from campaigns._cells.cell import Cell
+from campaigns._cells.digests import Digests, in_words, joined
 from campaigns._cells.identity import what_changed
 from campaigns._cells.metrics import Listed
 from campaigns._config.job import Job
@@ -20,9 +21,33 @@ from campaigns._plugins.attachments import changed_files
 from campaigns._shards import Shard
 from campaigns._statistics.stopping import StopRule
 from campaigns._storage.records import Record, versions, with_metrics
-from campaigns._terminal.console import duration
+from campaigns._terminal.console import abridged, duration
 
 _OLD_RESULTS = "The old results are kept; accept_code_change=true continues from them instead."
+_NOT_REPRODUCED = (
+    "the present code and files do not reproduce the stored trials of {cells}: they differ in {results}. "
+    "Something else that your code reads must have changed, such as a file, a package or an environment variable"
+)
+# A record's `codes` lists its code with this word too, if trials from before and after such a change are counted.
+_OTHER_INPUTS = "inputs=changed"
+_NAMED_CELLS = 3
+
+
+@dataclass
+class Findings:
+    """What the users' code of a cell computes now.
+
+    Attributes:
+        digests: Those of the trials that were computed again.
+        unrepeatable: The names of the results that differ between two runs of one trial.
+    """
+
+    digests: Digests = field(default_factory=dict)
+    unrepeatable: set[str] = field(default_factory=set)
+
+    def changes(self, record: Record) -> dict[str, set[str]]:
+        """Return by trial the names of the results that differ from a record's."""
+        return record.changes(self.digests, self.unrepeatable)
 
 
 class Matches(NamedTuple):
@@ -33,11 +58,16 @@ class Matches(NamedTuple):
 
 
 def match_records(
-    plan: Plan, stored: Mapping[str, Record], folders: Collection[str], note: Callable[[str], None]
+    plan: Plan,
+    stored: Mapping[str, Record],
+    folders: Collection[str],
+    note: Callable[[str], None],
+    findings: Mapping[str, Findings] | None = None,
 ) -> Matches:
     """Return the records for the plan's jobs, and tell the user through `note` what becomes of the stored trials.
 
-    `folders` are the ids of all cells on the disk, including those that have lost their records.
+    `folders` are the ids of all cells on the disk, including those that have lost their records. `findings` are by
+    the cells' keys.
     """
     by_key: dict[str, list[Record]] = defaultdict(list)
     for record in stored.values():
@@ -46,23 +76,24 @@ def match_records(
 
     chosen = []
     superseded = []
-    # For each description of a change of code, the records whose trials are computed again because of it.
+    # For each change, the records whose trials are computed again because of it.
     restarts = defaultdict(list)
     for job in plan.jobs:
         same_settings = by_key[job.cell.key]
         current = [record for record in same_settings if not record.superseded]
-        old = _best_start(job.cell, same_settings, plan.accept_code_change)
+        found = (findings or {}).get(job.cell.key, Findings())
+        old = _best_start(job.cell, same_settings, found, plan.accept_code_change)
         if old:
-            record = _continued(old, _empty_record(job, plan, old.id, old.position))
+            record = _continued(old, _empty_record(job, plan, found, old.id, old.position))
         else:
             last_position += 1
             opened = present_files(job.cell, same_settings)
             cell_id = _new_id(job.cell, opened, stored, folders)
             codes = [job.cell.code] if cell_id in folders else []
-            record = replace(_empty_record(job, plan, cell_id, last_position), codes=codes, opened=opened)
+            record = replace(_empty_record(job, plan, found, cell_id, last_position), codes=codes, opened=opened)
             replaced = next((other for other in current if other.trials), None)
             if replaced:
-                restarts[difference(replaced, record)].append(replaced)
+                restarts[change_between(replaced, record)].append(replaced)
         chosen.append(record)
         superseded += [replace(other, superseded=True) for other in current if other.id != record.id]
 
@@ -79,11 +110,16 @@ def _has_code_of(cell: Cell, record: Record) -> bool:
     return cell.code in (record.code, *record.codes) or record.id == digest(cell.key, cell.code)
 
 
-def _best_start(cell: Cell, candidates: Sequence[Record], accept_change: bool) -> Record | None:
-    """Return the record with most trials among those from the same code and files, if there is one."""
+def may_continue(cell: Cell, record: Record, accept_change: bool) -> bool:
+    """Return whether a cell may continue a record with its settings, as far as code and files can tell."""
+    return accept_change or (_has_code_of(cell, record) and not changed_files(record.opened))
+
+
+def _best_start(cell: Cell, candidates: Sequence[Record], found: Findings, accept_change: bool) -> Record | None:
+    """Return the record with most trials among those with the same code, files and results, if there is one."""
 
     def is_usable(record: Record) -> bool:
-        return accept_change or (_has_code_of(cell, record) and not changed_files(record.opened))
+        return may_continue(cell, record, accept_change) and (accept_change or not found.changes(record))
 
     def preference(record: Record) -> tuple[bool, int, bool]:
         # If one of its files is gone, there is no evidence for returning to a superseded cell.
@@ -98,11 +134,16 @@ def _continued(old: Record, new: Record) -> Record:
     old = with_metrics(old, new.metrics)
     has_longer_name = set(new.name.split()) < set(old.name.split())  # from a command that swept more keys
     opened = old.opened | changed_files(old.opened)
-    is_same_choice = not old.superseded and old.code == new.code and old.opened == opened
+    has_changed = bool(old.changes(new.digests, new.unrepeatable))  # which the user has accepted
+    is_same_code = old.code == new.code and old.opened == opened
+    is_same_choice = not old.superseded and is_same_code and not has_changed
+    codes = old.codes
+    if has_changed and is_same_code:
+        codes = list(dict.fromkeys([*codes, f"{old.code} {_OTHER_INPUTS}"]))
     return replace(
         new,
         name=old.name if has_longer_name else new.name,
-        codes=old.codes,
+        codes=codes,
         versions=old.versions,
         metrics=old.metrics,
         results=old.results,
@@ -110,6 +151,8 @@ def _continued(old: Record, new: Record) -> Record:
         trace=old.trace,
         summed=old.summed,
         opened=opened,
+        digests=new.digests if has_changed else joined(old.digests, new.digests),
+        unrepeatable=sorted({*old.unrepeatable, *new.unrepeatable}),
         chosen_at=old.chosen_at if is_same_choice else new.chosen_at,
     )
 
@@ -148,21 +191,37 @@ def present_files(cell: Cell, records: Iterable[Record]) -> dict[str, str]:
     return {path: checksum for path, checksum in checksums.items() if checksum}
 
 
-def difference(old: Record, new: Record) -> str:
-    """Return in words how the code or the files of two records of the same settings differ."""
+class Change(NamedTuple):
+    """How two records of the same settings differ, in words: in their `code` or files, or else in some `results`."""
+
+    code: str = ""
+    results: str = ""
+
+    def described(self, records: Sequence[Record]) -> str:
+        """Return a clause that says what has happened to the `records`."""
+        if not self.results:
+            return f"the code has changed: {self.code}"
+        cells = abridged([record.name for record in records], _NAMED_CELLS)
+        return _NOT_REPRODUCED.format(cells=cells, results=self.results)
+
+
+def change_between(old: Record, new: Record) -> Change:
+    """Return why the trials of two records of the same settings do not count together."""
     if old.code != new.code:
-        return what_changed(old.code, new.code, new.settings["algo"])
+        return Change(code=what_changed(old.code, new.code, new.settings["algo"]))
     files = [path for path, checksum in new.opened.items() if old.opened.get(path, checksum) != checksum]
-    return "; ".join(f"{path} has changed" for path in files)
+    if files:
+        return Change(code="; ".join(f"{path} has changed" for path in files))
+    return Change(results=in_words(set().union(*old.changes(new.digests, new.unrepeatable).values())))
 
 
-def remaining_range(shard: Shard, job: Job, merged: Iterable[Record]) -> range:
+def remaining_range(shard: Shard, job: Job, merged: Iterable[Record], found: Findings) -> range:
     """Return the trials that a shard computes for a job, without those that the `merged` records count already."""
     trials = shard.trial_range(job.rule.trials)
     for record in merged:
-        if not _has_trials_for(job.cell, record):
+        if not _has_trials_for(job.cell, record) or found.changes(record):
             continue
-        if _has_met_targets(record, job.rule):
+        if has_met_targets(record, job.rule):
             return range(trials.stop, trials.stop)
         already_counted = max(record.trials - trials.start, 0)
         return trials[already_counted:]
@@ -186,7 +245,7 @@ def _has_measured(record: Record, metric: Listed) -> bool:
     return has_results and not is_partial
 
 
-def _has_met_targets(record: Record, rule: StopRule) -> bool:
+def has_met_targets(record: Record, rule: StopRule) -> bool:
     """Return whether a record was stopped by the same targets that `rule` has."""
     old_rule = StopRule(**record.rule)
     return (
@@ -198,7 +257,7 @@ def _has_met_targets(record: Record, rule: StopRule) -> bool:
     )
 
 
-def _empty_record(job: Job, plan: Plan, cell_id: str, position: int) -> Record:
+def _empty_record(job: Job, plan: Plan, found: Findings, cell_id: str, position: int) -> Record:
     """Return the record of a job that has no trials yet."""
     return Record(
         id=cell_id,
@@ -217,11 +276,13 @@ def _empty_record(job: Job, plan: Plan, cell_id: str, position: int) -> Record:
         versions=versions(),
         metrics={metric.name: metric.description for metric in job.cell.listed},
         reading=job.reading,
+        digests=joined({}, found.digests),
+        unrepeatable=sorted(found.unrepeatable),
         chosen_at=time.time(),
     )
 
 
-def _notes(plan: Plan, chosen: list[Record], restarts: Mapping[str, list[Record]], added: int) -> list[str]:
+def _notes(plan: Plan, chosen: list[Record], restarts: Mapping[Change, list[Record]], added: int) -> list[str]:
     """Return the notes on cells that restart, mix code, are `added` to the campaign, or have more trials than asked."""
     notes = []
 
@@ -233,7 +294,7 @@ def _notes(plan: Plan, chosen: list[Record], restarts: Mapping[str, list[Record]
         trials = sum(record.trials for record in replaced)
         seconds = sum(record.trials * (record.results.get("seconds_per_trial") or 0) for record in replaced)
         cost = f"{trials:,} stored trials, which took {duration(seconds)} of CPU time, will be computed again"
-        add_note(len(replaced), f"the code has changed: {change}. So {cost}. {_OLD_RESULTS}")
+        add_note(len(replaced), f"{change.described(replaced)}. So {cost}. {_OLD_RESULTS}")
 
     with_other_code = [record for record in chosen if set(record.codes) - {record.code}]
     add_note(len(with_other_code), "trials from other code are included, as accepted with accept_code_change=true.")

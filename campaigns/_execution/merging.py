@@ -5,16 +5,17 @@ Every step can be repeated, so a merge that was interrupted is completed by runn
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+from campaigns._cells.digests import joined
 from campaigns._errors import CampaignError, ConfigError
 from campaigns._execution.chains import Chains
 from campaigns._execution.ledger import Ledger, Span
-from campaigns._execution.matching import difference, unused_id
+from campaigns._execution.matching import Change, change_between, unused_id
 from campaigns._execution.versions import Part, Version, versions_by_key
 from campaigns._shards import Shard
 from campaigns._statistics.blocks import without_duplicates
@@ -61,7 +62,7 @@ def _campaign_in(folder: Path, campaign: str) -> Store:
 
 
 class Merge:
-    """Joins the cells that come from the same code and files. Of several versions, the newest supersedes the rest.
+    """Joins the cells that have the same code, files and results. Of several versions, the newest supersedes the rest.
 
     Attributes:
         records: The records of the cells that are current after the merge, by id.
@@ -118,13 +119,14 @@ class Merge:
 
     def _report_superseded(self) -> None:
         """Tell the user of each change of code that supersedes cells in this merge."""
-        changes: Counter[str] = Counter()
-        for *older, latest in self._versions.values():
-            replaced = [version.newest for version in older if not version.newest.superseded]
-            changes.update({difference(record, latest.newest) for record in replaced})
-        for change, count in changes.items():
+        changes: dict[Change, dict[str, Record]] = defaultdict(dict)
+        for key, (*older, latest) in self._versions.items():
+            for version in older:
+                if not version.newest.superseded:
+                    changes[change_between(version.newest, latest.newest)][key] = version.newest
+        for change, replaced in changes.items():
             self._console.note(
-                f"In {count} of {len(self._versions)} cells the code has changed: {change}. "
+                f"In {len(replaced)} of {len(self._versions)} cells {change.described(list(replaced.values()))}. "
                 "Only trials from the code that ran last count. The others are kept, as superseded cells."
             )
 
@@ -187,7 +189,12 @@ class Merge:
             others = records
         for each in version.by_age:
             record = with_metrics(record, each.metrics)
-            record = replace(record, opened=record.opened | each.opened)
+            record = replace(
+                record,
+                opened=record.opened | each.opened,
+                digests=joined(record.digests, each.digests),
+                unrepeatable=sorted({*record.unrepeatable, *each.unrepeatable}),
+            )
         for each in others:
             if each.codes:
                 record = with_versions(record, each.codes, each.versions)

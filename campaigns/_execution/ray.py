@@ -13,6 +13,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import psutil
@@ -176,9 +177,13 @@ def ray_executor(
 
     with ExitStack() as stack, warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
+        shared_folder = None
+        if not has_callers_session and not plan.address and any(job.cell.has_plug_ins for job in plan.jobs):
+            temporary = tempfile.TemporaryDirectory(prefix="msgamp-files-", ignore_cleanup_errors=True)
+            shared_folder = Path(stack.enter_context(temporary))
         if not has_callers_session:
             _connect(plan.address, workers, interrupt, stack)
-        executor = RayExecutor(batch_limit, plan.patience, console.note)
+        executor = RayExecutor(batch_limit, plan.patience, console.note, shared_folder)
         stack.callback(executor.cancel)
         yield executor
 

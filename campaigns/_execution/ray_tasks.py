@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import math
+import threading
 import time
-from collections.abc import Callable, Mapping
+import uuid
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from campaigns._config.resources import task_options
 from campaigns._errors import CampaignError
 from campaigns._execution.executors import Lost
+from campaigns._execution.marks import Mark, read_marks
 from campaigns._execution.worker import Batch, Outcome, run_batch
-from campaigns._plugins.workspace import Workspace
+from campaigns._plugins.function import Function
+from campaigns._plugins.workspace import Fetch
 from campaigns._terminal.console import duration
 from campaigns.tracking import first_line
 
@@ -28,12 +33,19 @@ _BATCHES_PER_CPU = 2
 _NODE_REFRESH_SECONDS = 2
 # How long `collect` waits for a batch to end.
 _WAIT_SECONDS = 0.2
+# How long the nodes have to tell what their batches are doing. Each must first start a process for that.
+_MARK_SECONDS = 30
 
 
-def _fetch(reference: Any) -> Mapping[str, bytes]:
+def _fetch(reference: Any) -> bytes:
     import ray
 
     return ray.get(reference)
+
+
+def _run_batch_once(batch: Batch) -> Outcome:
+    """Do as `run_batch`. Ray keeps one `max_calls` for each function, so another limit needs another function."""
+    return run_batch(batch)
 
 
 class RayExecutor:
@@ -43,23 +55,34 @@ class RayExecutor:
         batch_limit: Returns the largest number of batches that may run at once, or None for no limit.
         patience: How long to wait for a node, in seconds.
         note: Receives the messages for the user.
+        shared_folder: If all workers are on this machine, an empty folder through which they get large values.
     """
 
-    def __init__(self, batch_limit: Callable[[], int | None], patience: float, note: Callable[[str], None]) -> None:
+    def __init__(
+        self,
+        batch_limit: Callable[[], int | None],
+        patience: float,
+        note: Callable[[str], None],
+        shared_folder: Path | None = None,
+    ) -> None:
         import ray
 
         self._ray = ray
         self._read_limit = batch_limit
         self._patience = patience
         self._note = note
-        # The driver hands a lost batch out again. Workers are kept, even with a GPU, so that they keep their weights.
+        self._shared_folder = shared_folder
+        # The driver hands a lost batch out again. Workers are kept, so that they keep what they have loaded.
         self._task = ray.remote(num_cpus=1, max_retries=0, max_calls=0)(run_batch)
+        self._task_in_new_worker = ray.remote(num_cpus=1, max_retries=0, max_calls=1)(_run_batch_once)
         self._in_flight: dict[Any, Batch] = {}
         self._nodes: list[dict[str, float]] = []
         self._limit: int | None = None
         self._last_refresh_time = -math.inf
         self._waiting_since: float | None = None
-        self._sent_workspaces: dict[str, Workspace] = {}
+        # What workers fetch when they need it: the data files by their checksums, and functions by their fingerprints.
+        self._sent_files: dict[str, Fetch] | None = None
+        self._sent_functions: dict[str, Fetch] = {}
 
     def _node_resources(self) -> list[dict[str, float]]:
         """Return the resources of each node that has a CPU. Every few seconds, read them and the limit again."""
@@ -94,11 +117,12 @@ class RayExecutor:
         for cell in batch.cells.values():
             options |= task_options(cell.resources)
         self._check_resources(batch)
-        task = self._task.options(**options) if options else self._task
-        if batch.workspace:
-            batch = replace(batch, workspace=self._with_copies(batch.workspace))
-        reference = task.remote(batch)
-        self._in_flight[reference] = batch
+        # Ray may give a worker another GPU for each task, but a process stays with the first one that it has used.
+        has_choice_of_gpus = any(node.get("GPU", 0) > 1 for node in self._node_resources())
+        task = self._task_in_new_worker if "num_gpus" in options and has_choice_of_gpus else self._task
+        if options:
+            task = task.options(**options)
+        self._in_flight[task.remote(self._without_large_values(batch))] = batch
 
     def _check_resources(self, batch: Batch) -> None:
         """Raise a `CampaignError` if none of the cluster's nodes has all that a batch asks for."""
@@ -115,13 +139,55 @@ class RayExecutor:
                     f"{most}): add such a node, or change `resources` in the algorithm's file"
                 )
 
-    def _with_copies(self, workspace: Workspace) -> Workspace:
-        """Return the workspace with a way to fetch its data files, which are put into Ray's object store once."""
-        if workspace.session not in self._sent_workspaces:
-            contents = workspace.contents()
-            fetch = partial(_fetch, self._ray.put(contents)) if contents else None
-            self._sent_workspaces[workspace.session] = replace(workspace, fetch=fetch)
-        return self._sent_workspaces[workspace.session]
+    def _without_large_values(self, batch: Batch) -> Batch:
+        """Return the batch with ways to fetch its data files and its frozen functions, which are sent only once."""
+        if batch.workspace is None:
+            return batch
+        if self._sent_files is None:
+            self._sent_files = batch.workspace.send_files(self._send)
+        workspace = replace(batch.workspace, copies=self._sent_files)
+        cells = {name: cell.with_functions(self._with_sent_snapshot) for name, cell in batch.cells.items()}
+        return replace(batch, cells=cells, workspace=workspace)
+
+    def _with_sent_snapshot(self, function: Function) -> Function:
+        if function.frozen is None:
+            return function
+        if function.fingerprint not in self._sent_functions:
+            self._sent_functions[function.fingerprint] = self._send(function.frozen.fetch())
+        return replace(function, frozen=replace(function.frozen, fetch=self._sent_functions[function.fingerprint]))
+
+    def _send(self, content: bytes) -> Fetch:
+        """Put `content` where the workers can get it, and return the function with which they do."""
+        if self._shared_folder:  # the object store of a local Ray is small
+            path = self._shared_folder / uuid.uuid4().hex
+            with suppress(OSError):
+                path.write_bytes(content)
+                return path.read_bytes
+        return partial(_fetch, self._ray.put(content))
+
+    def marks(self, tickets: Sequence[str], closing: threading.Event) -> dict[str, Mark]:
+        if self._shared_folder:
+            return read_marks(tickets)
+        from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+        ray = self._ray
+        marks: dict[str, Mark] = {}
+        with suppress(ray.exceptions.RayError):
+            read = ray.remote(num_cpus=0, max_retries=0)(read_marks)
+            nodes = [node["NodeID"] for node in ray.nodes() if node["Alive"] and node["Resources"].get("CPU")]
+            places = [NodeAffinitySchedulingStrategy(node, soft=False) for node in nodes]
+            waiting = [read.options(scheduling_strategy=place).remote(tickets) for place in places]
+            deadline = time.monotonic() + _MARK_SECONDS
+            while waiting and not closing.is_set() and time.monotonic() < deadline:
+                ready, waiting = ray.wait(waiting, timeout=_WAIT_SECONDS)
+                for answer in ray.get(ready):
+                    marks |= answer
+        return marks
+
+    def abort(self, ticket: str) -> None:
+        for reference, batch in self._in_flight.items():
+            if batch.ticket == ticket:
+                self._ray.cancel(reference, force=True)
 
     def collect(self) -> list[tuple[Batch, Outcome | Lost]]:
         self._await_nodes()

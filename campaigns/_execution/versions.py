@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from campaigns._cells.digests import Digests
 from campaigns._storage.records import Record, with_aliases
 from campaigns._storage.store import Store
 
@@ -17,22 +18,24 @@ class Part(NamedTuple):
     Attributes:
         store: That folder.
         stored: The cell's record, as it is stored there.
+        digests: Its digests, which a record from an earlier format gets from its rows.
         aliases: The present names of its code and of its metrics' marks, if they are from an earlier format.
     """
 
     store: Store
     stored: Record
+    digests: Digests
     aliases: Mapping[str, str]
 
     @property
     def record(self) -> Record:
-        """The record, with the present names of its code and marks."""
-        return with_aliases(self.stored, self.aliases)
+        """The record, with its digests and the present names of its code and marks."""
+        return replace(with_aliases(self.stored, self.aliases), digests=self.digests)
 
 
 @dataclass
 class Version:
-    """The parts of one cell that come from the same code and files. The campaign's own part, if any, is the first."""
+    """The parts of one cell with the same code, files and results. The campaign's own part, if any, is the first."""
 
     parts: list[Part]
     is_current: bool = False
@@ -51,7 +54,9 @@ class Version:
         """Return whether the trials of `record` may be counted together with these."""
         members = self.by_age
         has_same_code = any(_have_common_code(record, member) for member in members)
-        return has_same_code and all(_agree_on_files(record, member) for member in members)
+        has_same_files = all(_agree_on_files(record, member) for member in members)
+        has_same_results = not any(member.changes(record.digests, record.unrepeatable) for member in members)
+        return has_same_code and has_same_files and has_same_results
 
 
 def _have_common_code(one: Record, other: Record) -> bool:
@@ -74,12 +79,17 @@ def versions_by_key(
     for record in sorted(all_records, key=_recency):
         aliases[record.key] |= record.aliases
 
+    keys_with_digests = {record.key for record in all_records if record.digests}
+
+    def part_of(store: Store, record: Record) -> Part:
+        comparable = store.with_digests(record, aliases[record.key]) if record.key in keys_with_digests else record
+        return Part(store, record, comparable.digests, aliases[record.key])
+
     found: dict[str, list[Version]] = defaultdict(list)
     for store, record in own:
-        part = Part(store, record, aliases[record.key])
-        found[record.key].append(Version([part]))
+        found[record.key].append(Version([part_of(store, record)]))
     for store, record in others:
-        part = Part(store, record, aliases[record.key])
+        part = part_of(store, record)
         fitting = [version for version in found[record.key] if version.admits(part.record)]
         if fitting:
             newest_fitting = max(fitting, key=_version_recency)

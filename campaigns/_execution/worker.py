@@ -16,8 +16,10 @@ from typing import Any
 import numpy as np
 
 from campaigns._cells.cell import Cell
+from campaigns._cells.digests import FIRST_TRIALS, Digests, row_digest
 from campaigns._cells.identity import installation
 from campaigns._cells.metrics import described
+from campaigns._execution.marks import marking
 from campaigns._plugins.attachments import path_outside, path_under, portable
 from campaigns._plugins.session import session
 from campaigns._plugins.sources import OUR_FOLDERS, is_installed
@@ -25,6 +27,7 @@ from campaigns._plugins.watching import FileLog, watching
 from campaigns._plugins.workspace import Workspace
 from campaigns._statistics.blocks import Block
 from msgamp import Draw
+from msgamp._clocks import expect_new_children
 from msgamp._types import Array
 from msgamp.metrics import METRICS
 from msgamp.problem import ModelWarning, named
@@ -33,6 +36,8 @@ from msgamp.trial import Receiver, run_together, run_trial
 
 #: A batch holds about this many bytes of rows at most. The driver sizes batches so, and longer ones are summed here.
 MOST_BYTES = 16 << 20
+# The entry of a row that holds its digest, until the row is added to its table.
+_DIGEST = "the digest"
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,7 @@ class Batch:
     """Trials `start` … `stop` − 1 of some cells, by cell id, and the driver's code and installation.
 
     Of the cells in `summed`, only sums are returned. Without a `workspace`, plug-ins run in the present folder.
+    A batch that has a `ticket` shows under it which trial it is computing; see `marks`.
     """
 
     cells: dict[str, Cell]
@@ -48,6 +54,7 @@ class Batch:
     stop: int
     summed: frozenset[str] = frozenset()
     workspace: Workspace | None = None
+    ticket: str = ""
     installation: str = field(default_factory=installation)
 
 
@@ -61,6 +68,7 @@ class Outcome:
         failures: The number of the trial at which a cell failed, and the traceback.
         seconds: Wall time per trial. The first cell's includes the drawing, which the others share.
         opened: The path and checksum of each local file that a cell's plug-ins have read, and did not declare.
+        digests: For a cell with users' code, the digests of the first trials and of the batch's last.
         warnings: The text of each `ModelWarning` that users' models gave.
         refusal: Why there are no results, if the worker's code or data is not the driver's.
     """
@@ -70,6 +78,7 @@ class Outcome:
     failures: dict[str, tuple[int, str]] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
     opened: dict[str, set[tuple[str, str]]] = field(default_factory=dict)
+    digests: dict[str, Digests] = field(default_factory=dict)
     warnings: set[str] = field(default_factory=set)
     refusal: str = ""
 
@@ -89,7 +98,7 @@ def run_batch(batch: Batch) -> Outcome:
     state = session(workspace.session)
     if not state.needs_copies:
         outcome = _run_in_place(batch, workspace)
-        if not outcome.refusal or workspace.fetch is None:
+        if not outcome.refusal or not workspace.copies:
             return outcome
         state.needs_copies = True
     return _run_among_copies(batch, workspace)
@@ -116,7 +125,7 @@ def _run_in_place(batch: Batch, workspace: Workspace) -> Outcome:
 def _run_among_copies(batch: Batch, workspace: Workspace) -> Outcome:
     """Compute a batch with copies of the driver's data files."""
     root = workspace.copy()
-    cells = {name: cell.under(root) for name, cell in batch.cells.items()}
+    cells = {name: cell.with_functions(lambda function: function.under(root)) for name, cell in batch.cells.items()}
     with chdir(path_under(root, workspace.folder)):
         outcome = _run_trials(replace(batch, cells=cells), session(workspace.session + root).log)
     for name, files in outcome.opened.items():
@@ -133,22 +142,29 @@ def _run_trials(batch: Batch, log: FileLog) -> Outcome:
     done = dict.fromkeys(batch.cells, 0)
     receivers: dict[str, Receiver] = {}
     most_rows = max(MOST_BYTES // sum(cell.row_bytes for cell in batch.cells.values()), 1)
-    with one_thread(), _collecting_warnings(outcome.warnings):
+    with one_thread(), _collecting_warnings(outcome.warnings), marking(batch.ticket) as mark:
         for trial in range(batch.start, batch.stop):
             shared: dict[float | None, Draw] = {}
             for name, cell in batch.cells.items():
                 if name in outcome.failures or (trial - batch.start) % cell.trials_per_call:
                     continue
                 trials = range(trial, min(trial + cell.trials_per_call, batch.stop))
-                try:
-                    with watching(log, declared[name]) if name in declared else nullcontext():
-                        new_rows, took = _timed_call(cell, trials, shared, receivers)
-                except (Exception, SystemExit) as error:
-                    outcome.failures[name] = (trial, _failure_text(error, cell))
-                    continue
-                rows[name] += [{"trial": number, **row} for number, row in zip(trials, new_rows, strict=True)]
-                seconds[name] += took
-                done[name] += len(trials)
+                digested = [
+                    each for each in trials if name in declared and (each < FIRST_TRIALS or each == batch.stop - 1)
+                ]
+                mark(name, trials)
+                with watching(log, declared[name]) if name in declared else nullcontext():
+                    call = _Call(cell, bool(digested), shared, receivers)
+                    new_rows, failure = call.rows_until_failure(trials)
+                if failure:
+                    outcome.failures[name] = failure
+                for number, row in zip(trials, new_rows, strict=False):
+                    digest = row.pop(_DIGEST, {})
+                    if number in digested:
+                        outcome.digests.setdefault(name, {})[str(number)] = digest | row_digest(row, {})
+                    rows[name].append({"trial": number, **row})
+                seconds[name] += call.seconds
+                done[name] += len(new_rows)
                 if name in batch.summed and len(rows[name]) >= most_rows:
                     _hand_over(rows[name], name, batch, outcome)
     for name, table in rows.items():
@@ -203,44 +219,74 @@ def _stacked(column: str, values: list[Any]) -> Array:
     return np.fromiter(values, object) if is_histogram else np.array(values)
 
 
-def _timed_call(
-    cell: Cell, trials: range, shared: dict[float | None, Draw], receivers: dict[str, Receiver]
-) -> tuple[list[dict[str, Any]], float]:
-    """Return the rows of the `trials` that one call of the estimator serves, and their wall time.
+@dataclass
+class _Call:
+    """One call of a cell's estimator, with the drawing and the scoring of its trials.
 
-    If Numba compiled or loaded code meanwhile, they are run again.
+    Attributes:
+        with_digests: Whether each row also gets the digest of what the user's code has returned.
+        shared: The draws of the present trial that cells have made, by `Cell.moved_at`.
+        receivers: The receivers of the batch, by the cells' keys.
+        seconds: The wall time of the trials that have given rows.
     """
-    from numba.core import event
 
-    for _ in range(2):
-        compiling: list[float] = []
-        began = time.perf_counter()
-        with event.install_timer("numba:compiler_lock", compiling.append):
-            if len(trials) == 1:
-                rows = [_one_trial(cell, trials[0], shared, receivers)]
-            else:
-                draws = [cell.draw(trial) for trial in trials]
-                traced = [trial < cell.trace_trials for trial in trials]
-                rows = run_together(draws, cell.snr, cell.receiver(trials[0], trials[1:]), traced)
-        if not compiling:
-            break
-    return rows, time.perf_counter() - began
+    cell: Cell
+    with_digests: bool
+    shared: dict[float | None, Draw]
+    receivers: dict[str, Receiver]
+    seconds: float = 0.0
 
+    def rows_until_failure(self, trials: range) -> tuple[list[dict[str, Any]], tuple[int, str] | None]:
+        """Return the rows of the trials before the first that fails, and that one's number and traceback, if any."""
+        try:
+            return self._timed_rows(trials), None
+        except (Exception, SystemExit) as error:
+            message = _failure_text(error, self.cell)
+        if len(trials) == 1:
+            return [], (trials.start, message)
 
-def _one_trial(
-    cell: Cell, trial: int, shared: dict[float | None, Draw], receivers: dict[str, Receiver]
-) -> dict[str, Any]:
-    """Return a trial's row.
+        rows: list[dict[str, Any]] = []
+        for trial in trials:  # only one by one do they show which of them fails
+            row, failure = self.rows_until_failure(range(trial, trial + 1))
+            rows += row
+            if failure:
+                return rows, failure
+        return [], (trials.start, f"trials {trials.start} to {trials[-1]} fail in one call, but none alone: {message}")
 
-    `shared` holds the trial's draws that cells have made, by `Cell.moved_at`, and `receivers` those of the batch.
-    """
-    # A front end may use up random numbers, so each cell needs a fresh one.
-    if cell.moved_at not in shared or shared[cell.moved_at].front_end:
-        shared[cell.moved_at] = cell.draw(trial)
-    if cell.key not in receivers or cell.has_random_receiver:
-        receivers[cell.key] = cell.receiver(trial)
-    _, row = run_trial(shared[cell.moved_at], cell.snr, receivers[cell.key], traced=trial < cell.trace_trials)
-    return row
+    def _timed_rows(self, trials: range) -> list[dict[str, Any]]:
+        """Return the rows of the trials. If Numba compiled or loaded code meanwhile, they are run again."""
+        from numba.core import event
+
+        for _ in range(2):
+            compiling: list[float] = []
+            began = time.perf_counter()
+            with event.install_timer("numba:compiler_lock", compiling.append):
+                rows = self._rows(trials)
+            if not compiling:
+                break
+        self.seconds += time.perf_counter() - began
+        return rows
+
+    def _rows(self, trials: range) -> list[dict[str, Any]]:
+        cell = self.cell
+        traced = [trial < cell.trace_trials for trial in trials]
+        if cell.trials_per_call > 1:
+            return run_together([cell.draw(trial) for trial in trials], cell.snr, self._receiver(trials), traced)
+        # A front end may use up random numbers, so each cell needs a fresh one.
+        if cell.moved_at not in self.shared or self.shared[cell.moved_at].front_end:
+            self.shared[cell.moved_at] = cell.draw(trials.start)
+        _, row = run_trial(self.shared[cell.moved_at], cell.snr, self._receiver(trials), traced=traced[0])
+        return [row]
+
+    def _receiver(self, trials: range) -> Receiver:
+        cell = self.cell
+        if cell.key not in self.receivers:
+            expect_new_children()  # loading a plug-in may start a program
+        if cell.key not in self.receivers or cell.has_random_receiver:
+            self.receivers[cell.key] = cell.receiver(trials.start, trials[1:])
+        if not self.with_digests:
+            return self.receivers[cell.key]
+        return replace(self.receivers[cell.key], inspect=lambda *trial: {_DIGEST: cell.digest(*trial)})
 
 
 def _failure_text(error: BaseException, cell: Cell) -> str:

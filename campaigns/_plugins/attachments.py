@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from campaigns._errors import ConfigError
 from campaigns._hashing import digest, file_digest
@@ -55,29 +54,6 @@ class Attachment:
         """Return the attachment's copy in the folder `root`."""
         checksums = tuple((path_under(root, file), checksum) for file, checksum in self.checksums)
         return replace(self, path=path_under(root, self.path), checksums=checksums)
-
-
-def named_file(value: Any, folders: Sequence[Path]) -> Path | None:
-    """Return the file that an option's value names, if any. The working folder comes before the other `folders`."""
-    if not isinstance(value, str) or not value:
-        return None
-    # A plain word, such as "fast", is not searched for: the plug-in would get a path in its place.
-    looks_like_path = "." in value or "/" in value
-    for folder in (Path(), *(folders if looks_like_path else ())):
-        if os.path.isfile(folder / value):
-            return folder.resolve() / value
-    return None
-
-
-def listed_paths(name: str, folders: Sequence[Path]) -> list[Path]:
-    """Return each file or folder that an entry of `files` can mean, since the plug-in may open any of them."""
-    candidates = list(dict.fromkeys(Path(os.path.abspath(folder.resolve() / name)) for folder in (Path(), *folders)))
-    found = [path for path in candidates if path.exists()]
-    if not found:
-        raise ValueError(f"`files` lists {name}, which is not there (looked for {', '.join(map(str, candidates))})")
-    if any(Path("results").resolve().is_relative_to(path) for path in found):
-        raise ValueError(f"`files` lists {name}, which holds the results: list only what the function reads")
-    return found
 
 
 def _files_in(folder: str) -> Iterator[str]:

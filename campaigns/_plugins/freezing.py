@@ -28,9 +28,9 @@ _IMPORTS = "__frozen_imports__"
 
 @dataclass(frozen=True)
 class Frozen:
-    """A function's pickle, which is never stored, and what the function uses."""
+    """How to get a function's pickle, which is never stored, and what the function uses."""
 
-    pickled: bytes
+    fetch: Callable[[], bytes]
     usage: Usage
 
 
@@ -39,7 +39,7 @@ def freeze(function: Callable[..., Any], inventory: Inventory) -> Frozen:
     file = io.BytesIO()
     with _classes_by_value(inventory.classes):
         _Pickler(file).dump(function)
-    return Frozen(file.getvalue(), inventory.usage)
+    return Frozen(file.getvalue, inventory.usage)
 
 
 @contextmanager
@@ -80,12 +80,12 @@ class _Pickler(cloudpickle.Pickler):
         if namespaces.is_own_module(value):
             assignments = self._assignments(namespaces.all_bindings(value))
             return _same, (self._copy_of(vars(value)),), assignments, None, None, _assign
+        if (recipe := recipe_of(value)) and not namespaces.is_importable(value):
+            return tuple(recipe)
         if namespaces.is_own_class(value):
             return _as_new_class(super().reducer_override(value))
         if isinstance(value, types.FunctionType) and not namespaces.is_importable(value):
             return self._reduce_function(value)
-        if (recipe := recipe_of(value)) and not namespaces.is_importable(value):
-            return tuple(recipe)
         return super().reducer_override(value)
 
     def _copy_of(self, namespace: Namespace) -> _ModuleCopy:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import pickle
 import pkgutil
 import sys
 from collections import defaultdict
@@ -146,7 +147,8 @@ class Function:
 
     def load(self) -> Callable[..., Any]:
         if self.frozen:
-            return session(self.session).unpickled(self.frozen.pickled)
+            fetch = self.frozen.fetch
+            return session(self.session).instance(self.fingerprint, lambda: pickle.loads(fetch()))
         if self.travels:
             return session(self.session).imported(self.name, self.sources)
         return pkgutil.resolve_name(f"{self.location}:{self.name}")

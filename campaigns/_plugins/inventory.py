@@ -72,6 +72,10 @@ class Inventory:
             yield from ("dict", *value.items())
         elif isinstance(value, types.CodeType):
             yield from bytecode.behaviour(value)
+        elif isinstance(value, types.CellType):  # from Python 3.14 on, a NamedTuple holds one
+            yield from cell_values(value)
+        elif (recipe := recipe_of(value)) and not namespaces.is_importable(value):
+            yield from (recipe.arguments, type(value).__name__)
         elif isinstance(value, (logging.Logger, *_SLOTS)):
             yield type(value).__name__
         elif namespaces.is_own_module(value):
@@ -85,9 +89,6 @@ class Inventory:
             yield from (value.__module__.partition(".")[0], value.__qualname__)
         elif isinstance(value, types.FunctionType):
             yield from self._of_function(value)
-        elif recipe := recipe_of(value):
-            yield recipe.arguments
-            yield type(value).__name__
         else:
             yield from self._of_object(value)
 

@@ -7,8 +7,6 @@ import uuid
 from collections.abc import Callable, Hashable
 from typing import Any
 
-import cloudpickle
-
 from campaigns._plugins.importer import Importer
 from campaigns._plugins.sources import Source
 from campaigns._plugins.watching import FileLog
@@ -23,7 +21,6 @@ class Session:
     def __init__(self, token: str) -> None:
         self._token = token
         self._importers: dict[tuple[Source, ...], Importer] = {}
-        self._unpickled: dict[bytes, Callable[..., Any]] = {}
         self._instances: dict[Hashable, Callable[..., Any]] = {}
         self.log = FileLog()
         #: Whether a data file here was found to differ from the driver's.
@@ -35,14 +32,8 @@ class Session:
             self._importers[sources] = Importer(sources, self._token, self.log)
         return pkgutil.resolve_name(f"{self._importers[sources].package}.{sources[0].name}:{name}")
 
-    def unpickled(self, pickled: bytes) -> Callable[..., Any]:
-        """Return a function that was frozen."""
-        if pickled not in self._unpickled:
-            self._unpickled[pickled] = cloudpickle.loads(pickled)
-        return self._unpickled[pickled]
-
     def instance(self, which: Hashable, build: Callable[[], Any]) -> Callable[..., Any]:
-        """Return the instance of a user's class that `which` identifies. It is built on its first use."""
+        """Return the frozen function or the instance of a class that `which` names. It is built on its first use."""
         if which not in self._instances:
             self._instances[which] = build()
         return self._instances[which]

@@ -7,11 +7,9 @@ import importlib.util
 import os
 import sys
 from collections.abc import Iterator
-from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from campaigns._hashing import digest
 from campaigns._text_files import read_text
 
 OURS = ("msgamp", "campaigns", "analysis")
@@ -28,12 +26,6 @@ class Source(NamedTuple):
     @property
     def is_package(self) -> bool:
         return Path(self.path).name == "__init__.py"
-
-
-@cache
-def meaning(text: str) -> str:
-    """A hash of source code that ignores comments, docstrings, layout and the version of Python."""
-    return digest(outline(ast.parse(text)))
 
 
 def outline(node: Any) -> str:

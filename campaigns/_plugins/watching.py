@@ -5,7 +5,9 @@ from __future__ import annotations
 import os
 import sys
 import sysconfig
+import tempfile
 import threading
+import time
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -40,9 +42,10 @@ class FileLog:
 
     openings: set[_Opening] = field(default_factory=set)
     written: set[str] = field(default_factory=set)
+    began: float = field(default_factory=time.time)
 
     def read_by(self, extents: Sequence[Extent]) -> set[tuple[str, str]]:
-        """Return (path, checksum) of the files that the code in `extents` has read, and has not written itself.
+        """Return (path, checksum) of the files that the code in `extents` has read, and neither written nor deleted.
 
         The place of the call decides, and not the cell that was running: a file is often read once, by an import or
         under a cache, and then serves many cells.
@@ -52,7 +55,7 @@ class FileLog:
         for opening in self.openings:
             path, line = next((place for place in opening.stack if place[0] in own_files), ("", 0))
             is_own = any(extent.path == path and line in extent.lines for extent in extents)
-            if is_own and os.path.realpath(opening.path) not in self.written:
+            if is_own and os.path.realpath(opening.path) not in self.written and os.path.exists(opening.path):
                 found.add((opening.path, opening.checksum))
         return found
 
@@ -60,6 +63,7 @@ class FileLog:
 class _Watch(NamedTuple):
     log: FileLog
     declared: Mapping[str, str]
+    began: float
 
 
 _watches: list[_Watch] = []
@@ -70,7 +74,7 @@ _this_thread = threading.local()
 def watching(log: FileLog, declared: Mapping[str, str] | None = None) -> Iterator[None]:
     """Log the local files that are opened meanwhile, except for those with the `declared` real path and checksum."""
     _install_hook()
-    _watches.append(_Watch(log, declared or {}))
+    _watches.append(_Watch(log, declared or {}, time.time()))
     try:
         yield
     finally:
@@ -120,9 +124,15 @@ def _on_event(event: str, arguments: tuple[Any, ...]) -> None:
 
 def _log_read(path: str, watch: _Watch, stack: tuple[tuple[str, int], ...]) -> None:
     with unwatched():
-        checksum = file_digest(path) if os.path.isfile(path) else None
+        checksum = file_digest(path) if os.path.isfile(path) and not _is_temporary(path, watch) else None
     if checksum and watch.declared.get(os.path.realpath(path)) != checksum:
         watch.log.openings.add(_Opening(path, checksum, stack))
+
+
+def _is_temporary(path: str, watch: _Watch) -> bool:
+    """Return whether some program wrote a file during this call or, in the temporary folder, during this campaign."""
+    is_elsewhere = Path(path).is_relative_to(tempfile.gettempdir()) and not Path(path).is_relative_to(Path.cwd())
+    return (watch.log.began if is_elsewhere else watch.began) <= os.path.getmtime(path) <= time.time()
 
 
 def _stack() -> tuple[tuple[str, int], ...]:

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from campaigns._hashing import bytes_digest, digest, file_digest
@@ -18,6 +19,8 @@ from campaigns._plugins.session import session
 
 #: More data than this is not sent, and every node needs it at the driver's paths.
 MOST_SENT_BYTES = 1 << 30
+#: A function that returns something large on any node.
+Fetch = Callable[[], bytes]
 
 
 @dataclass(frozen=True)
@@ -28,13 +31,13 @@ class Workspace:
         session: The token of the campaign's session.
         folder: The working folder.
         checksums: The checksum of each data file, by absolute path.
-        fetch: Returns the files' contents by checksum. It is None where copies cannot be had.
+        copies: How to get each file's content, by its checksum. It is empty where copies cannot be had.
     """
 
     session: str
     folder: str
     checksums: Mapping[str, str]
-    fetch: Callable[[], Mapping[str, bytes]] | None = None
+    copies: Mapping[str, Fetch] = field(default_factory=dict)
 
     def differing_file(self) -> str | None:
         """Return a file that is missing on this machine or has other content, unless a plug-in itself writes it."""
@@ -44,28 +47,24 @@ class Workspace:
                 return path
         return None
 
-    def contents(self) -> dict[str, bytes]:
-        """Return the files' contents by checksum, or nothing if they are too large or have changed."""
-        try:
-            if sum(map(os.path.getsize, self.checksums)) > MOST_SENT_BYTES:
-                return {}
-            contents = [Path(path).read_bytes() for path in self.checksums]
-        except OSError:
-            return {}
-        found = {bytes_digest(content): content for content in contents}
-        return found if found.keys() == set(self.checksums.values()) else {}
+    def send_files(self, send: Callable[[bytes], Fetch]) -> dict[str, Fetch]:
+        """Send the files and return the `copies`, or nothing if the files are too large or have changed."""
+        with suppress(OSError):
+            if sum(map(os.path.getsize, self.checksums)) <= MOST_SENT_BYTES:
+                contents = (Path(path).read_bytes() for path in self.checksums)
+                copies = {bytes_digest(content): send(content) for content in contents}
+                return copies if copies.keys() == set(self.checksums.values()) else {}
+        return {}
 
     def copy(self) -> str:
         """Make sure that this machine has copies of the files, and return the folder that they lie under."""
-        assert self.fetch is not None
         root = str(scratch_folder(digest(self.folder, *(path + each for path, each in sorted(self.checksums.items())))))
         os.makedirs(path_under(root, self.folder), exist_ok=True)
         missing = {path: each for path, each in self.checksums.items() if file_digest(path_under(root, path)) != each}
-        contents = self.fetch() if missing else {}
         for path, checksum in missing.items():
             target = Path(path_under(root, path))
             target.parent.mkdir(parents=True, exist_ok=True)
             draft = target.with_name(f".{target.name}.{os.getpid()}")  # several workers may be copying
-            draft.write_bytes(contents[checksum])
+            draft.write_bytes(self.copies[checksum]())
             draft.replace(target)
         return root

@@ -12,6 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _CachedFunction = type(functools.cache(len))
+_METHODS = (types.FunctionType, property, staticmethod)
+# Since Python 3.13 a class statement adds these, and Numba expects them.
+_COMPILERS_NOTES = ("__firstlineno__", "__static_attributes__")
 
 
 class Recipe(NamedTuple):
@@ -37,7 +40,28 @@ def recipe_of(value: Any) -> Recipe | None:
         return Recipe(np.vectorize, (value.pyfunc, value.otypes, None, value.excluded, value.cache, value.signature))
     if "numba" in sys.modules and isinstance(value, sys.modules["numba"].core.serialize.ReduceMixin):
         return Recipe(_compiled, (type(value), _numba_state(value)))
+    if type(value).__name__ == "JitClassType":
+        members = {name: each for kind in reversed(value.__mro__[1:]) for name, each in vars(kind).items()}
+        methods: dict[str, Any] = {name: each for name, each in members.items() if isinstance(each, _METHODS)}
+        methods |= {name: () for name in _COMPILERS_NOTES if name in members}
+        fields = {name: _field_type(kind) for name, kind in value.class_type.struct.items()}
+        return Recipe(_jitclass, (value.__name__, methods, fields))
     return None
+
+
+def _field_type(kind: Any) -> Any:
+    """Return a field's jitclass, or else its type as text. The type's own pickle differs between processes."""
+    registered = sys.modules["numba"].extending.as_numba_type.lookup
+    return next(each for each in registered if registered[each] == kind) if hasattr(kind, "class_type") else repr(kind)
+
+
+def _jitclass(name: str, members: dict[str, Any], fields: dict[str, Any]) -> Any:
+    import numba.experimental
+
+    spec = {}
+    for key, kind in fields.items():
+        spec[key] = eval(kind, vars(numba.types)) if isinstance(kind, str) else kind.class_type.instance_type
+    return numba.experimental.jitclass(type(name, (), members), spec)
 
 
 def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:

@@ -42,7 +42,7 @@ def _run_shard(shards: str, words: Sequence[str]) -> int:
     plan = run.plan_of(words)
     if plan.workers is None:
         workers = local_workers(plan)
-        if workers > 1:
+        if workers > 1 or plan.trial_timeout:
             shard_words.append(f"workers={workers}")
     return run.main(shard_words)
 

@@ -10,12 +10,13 @@ from importlib import metadata
 from typing import Any, NamedTuple
 
 import msgamp
+from campaigns._cells.digests import Digests, differences
 from campaigns._cells.metrics import described
 from campaigns._statistics.reach import out_of_reach
 from campaigns._statistics.warnings import Result, joined, snr_warnings
 
 #: The version of everything stored: the results folder, and the layout of runs in MLflow.
-FORMAT = 3
+FORMAT = 4
 
 # The values of `Record.status`. FAILED and INTERRUPTED also serve as stop reasons.
 RUNNING = "running"
@@ -29,6 +30,9 @@ SKIPPED = "skipped"
 STOP_BELOW = "stop_below"
 #: The stop reason of a cell that was still running when the campaign's time was up.
 TIME_BUDGET = "time_budget"
+
+#: In `Record.unrepeatable`, this stands for all results of a trial.
+EVERYTHING = "*"
 
 # This joins the versions of one package in `Record.versions`, if several have computed trials.
 _VERSION_SEPARATOR = " and "
@@ -81,6 +85,8 @@ class Record:
     trace: dict[str, list[Any]] = field(default_factory=dict)
     summed: int = 0
     opened: dict[str, str] = field(default_factory=dict)
+    digests: Digests = field(default_factory=dict)
+    unrepeatable: list[str] = field(default_factory=list)
     aliases: dict[str, str] = field(default_factory=dict)
     chosen_at: float = 0.0
 
@@ -93,6 +99,12 @@ class Record:
     def kept(self) -> int:
         """The number of those trials that are stored as rows. Of the later ones, only sums are stored."""
         return self.trials - self.summed
+
+    def changes(self, digests: Digests, unrepeatable: Iterable[str] = ()) -> dict[str, set[str]]:
+        """Return by trial the results in which `digests` differ from the record's, without the unrepeatable ones."""
+        ignored = {*self.unrepeatable, *unrepeatable}
+        found = {} if EVERYTHING in ignored else differences(self.digests, digests)
+        return {trial: names - ignored for trial, names in found.items() if names - ignored}
 
     @property
     def out_of_reach(self) -> str:

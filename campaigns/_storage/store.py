@@ -24,11 +24,13 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import filelock
 
+from campaigns._cells.digests import row_digest
 from campaigns._cells.format1 import upgrade
 from campaigns._cells.metrics import described
 from campaigns._errors import CampaignError, ConfigError
@@ -51,6 +53,8 @@ _DISCARDED_PREFIX = ".discarded-"
 _LOCK_WAIT_SECONDS = 0.5
 # On a file system without locks, a lease stands in. The wait is then this much longer than a dead holder's lease.
 _LEASE_MARGIN_SECONDS = 2
+# The number of stored rows that stand in for the digests which earlier formats lack.
+_DIGESTED_ROWS = 10
 
 
 class Store:
@@ -269,6 +273,24 @@ class Store:
         if blocks:
             self.save_blocks(record.id, [block.renamed(new_names) for block in blocks])
 
+    def with_digests(self, record: Record, aliases: Mapping[str, str]) -> Record:
+        """Return a record with digests. If it has none, they are made from stored rows, whose marks get `aliases`."""
+        if record.digests:
+            return record
+        rows = islice(self._some_rows(record.id), _DIGESTED_ROWS)
+        return replace(record, digests={str(int(row["trial"])): row_digest(row, aliases) for row in rows})
+
+    def _some_rows(self, cell_id: str) -> Iterator[Mapping[str, Any]]:
+        """Yield a cell's first rows, and then the worst rows of its sums."""
+        from campaigns._storage.parquet import to_rows
+
+        for batch in self.batches(cell_id):
+            with suppress(DamagedError):
+                for rows in map(to_rows, batch.tables(batch.start, min(batch.stop, batch.start + _DIGESTED_ROWS))):
+                    yield from (dict(zip(rows, values, strict=True)) for values in zip(*rows.values(), strict=True))
+        for block in self.blocks(cell_id, lambda file, error: None):
+            yield from block.worst.rows
+
     def tables(self, record: Record) -> Iterator[Any]:
         """Yield the rows that a cell's results rest on, in order and each once, as Arrow tables of bounded size.
 
@@ -323,8 +345,8 @@ def read_record(path: Path) -> Record:
         if version == 1:
             content = upgrade(content)
         if version < 3:
-            content |= {"format": 3, "chosen_at": path.stat().st_mtime}
-        record = Record(**content)
+            content["chosen_at"] = path.stat().st_mtime
+        record = Record(**content | {"format": FORMAT})
     except (OSError, json.JSONDecodeError, UnicodeDecodeError, TypeError, KeyError):
         raise DamagedError(f"{path} is damaged") from None
     if record.id != path.parent.name:

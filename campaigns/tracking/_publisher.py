@@ -25,6 +25,7 @@ from campaigns._terminal.console import Console
 from campaigns._terminal.interrupt import Interrupt
 from campaigns.tracking import database_file, first_line, shown, tracking_uri
 from campaigns.tracking._sqlite import fingerprint
+from msgamp._clocks import OUR_PROCESSES
 
 if TYPE_CHECKING:
     from campaigns.tracking._mirror import Mirror
@@ -76,6 +77,7 @@ class Publisher:
 
     def __exit__(self, *exception: object) -> None:
         if self._process:
+            OUR_PROCESSES.discard(self._process.pid)
             self._process.kill()
             self._listener.join()
             with suppress(OSError), self._process:  # closes the pipes and reaps the child
@@ -94,6 +96,7 @@ class Publisher:
             env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path), "PYTHONIOENCODING": "utf-8"},
             start_new_session=True,  # Ctrl-C is for the driver to handle
         )
+        OUR_PROCESSES.add(self._process.pid)
         self._listener.start()
         self._send(" ".join(cells))
 

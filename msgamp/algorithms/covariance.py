@@ -31,6 +31,7 @@ Sources:
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import islice
@@ -38,12 +39,13 @@ from itertools import islice
 import numpy as np
 import scipy
 
-from msgamp import checks, kernels
+from msgamp import kernels
 from msgamp._types import Array
 from msgamp.algorithms.common import against_siblings, over_atoms, per_interval, settled
 from msgamp.algorithms.core import Core
 from msgamp.algorithms.registry import ANY_SLOT, algorithm
 from msgamp.estimates import Estimate
+from msgamp.keys import number
 from msgamp.problem import Problem
 from msgamp.traffic import IndependentTraffic
 
@@ -106,6 +108,7 @@ def box(problem: Problem, *, iterations: int, tolerance: float) -> Estimate:
     style=("#6699CC", "d", 2),
     cost="about 12L²N + 8LWN",
     defaults={"iterations": 400, "tolerance": 1e-5, "power_threshold": None},
+    parsers={"power_threshold": number(0, math.inf, "(]")},
     learns=("gain",),
     entry_bytes=200,
 )
@@ -131,8 +134,7 @@ def sbl(problem: Problem, *, iterations: int, tolerance: float, power_threshold:
 
     if power_threshold is None:
         return _run(core, steps(), iterations)
-    threshold = checks.number("power_threshold", power_threshold, 0, ends="(]")
-    return _run(core, steps(), iterations, partial(_by_threshold, threshold=threshold))
+    return _run(core, steps(), iterations, partial(_by_threshold, threshold=float(power_threshold)))
 
 
 @algorithm(
@@ -141,6 +143,7 @@ def sbl(problem: Problem, *, iterations: int, tolerance: float, power_threshold:
     style=("#661100", "2", 3),
     cost="about 8N(2L + W) per added device",
     defaults={"iterations": 10, "spare": 0},
+    parsers={"spare": number(0, math.inf)},
     learns=("gain",),
     entry_bytes=400,
     converges=False,
@@ -153,7 +156,7 @@ def clmp(problem: Problem, *, iterations: int, spare: float) -> Estimate:
     """
     core = Core(problem, whole=True)
     activity = problem.activity
-    count = activity.sum() + checks.number("spare", spare, 0) * np.sqrt(activity @ (1 - activity))
+    count = activity.sum() + float(spare) * np.sqrt(activity @ (1 - activity))
     if "activity" in problem.unknown:  # otherwise the first guess of K could never rise
         count *= 2
     count = min(max(round(count), 1), len(activity))

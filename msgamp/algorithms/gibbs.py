@@ -28,6 +28,7 @@ from msgamp.algorithms.core import Core
 from msgamp.algorithms.gibbs_chain import Averages, Chain
 from msgamp.algorithms.registry import ANY_SLOT, algorithm
 from msgamp.estimates import Estimate
+from msgamp.keys import whole
 from msgamp.problem import Problem
 
 #: Above this disagreement, which is an R̂ of 1.05, the chains have not converged.
@@ -37,10 +38,14 @@ MOST_DISAGREEMENT = 0.1
 _TINY = 1e-300
 # W is at least this, so that chains which are all certain do not disagree by their rounding errors.
 _LEAST_VARIANCE = 1e-9
+# With more, one trial would take hours, or the chains' results would fill the memory.
+_MOST_SWEEPS = 10_000_000
+_MOST_CHAINS = 10_000
 
 _COMMON: dict[str, Any] = {
     "cost": "about 8L(L + W) for each atom, sweep and chain",
     "defaults": {"sweeps": 400, "chains": 4, "seed": 0},
+    "parsers": {"sweeps": whole(4, _MOST_SWEEPS), "chains": whole(2, _MOST_CHAINS), "seed": whole(0)},
     "takes": ANY_SLOT,
     "entry_bytes": 128,
     "reports": ("chain_disagreement",),

@@ -8,13 +8,15 @@ keeps the L/2 strongest directions. The channel of a frame is the filter's outpu
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import scipy
 
-from msgamp import checks
 from msgamp._types import Array
 from msgamp.algorithms.registry import algorithm
 from msgamp.estimates import Estimate
+from msgamp.keys import number
 from msgamp.problem import Problem
 from msgamp.streams.bursts import Bursts
 from msgamp.streams.correlation import bank, energies, sliding
@@ -27,6 +29,7 @@ from msgamp.streams.reporting import as_estimate, each_frame_once
     style=("#999933", "x", 1),
     cost="about 8LNM per sample",
     defaults={"false_frames": 0.01},
+    parsers={"false_frames": number(0, math.inf, "(]")},
     takes=("waveform",),
     entry_bytes=24,
 )
@@ -36,7 +39,6 @@ def matched_filter(problem: Problem, *, false_frames: float) -> Estimate:
     antennas = problem.y.shape[2]
     rank = max(min(antennas, length // 2), 1)
     pilot_energies = problem.pilot_energies
-    false_frames = checks.number("false_frames", false_frames, 0, ends="(]")
     false_alarm_rate = (false_frames * problem.traffic.start_probability(problem.activity)).clip(max=1)
     threshold = scipy.special.betainccinv(rank, max(length - rank, 1e-9), false_alarm_rate)
     flops = 0.0

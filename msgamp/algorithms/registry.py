@@ -57,6 +57,7 @@ class Algorithm:
         takes: The traits of a model that it can work with, of those in `TRAITS`.
         reports: The names of the metrics that are measured for it unasked, such as its own diagnostics.
         reserved: Whether its name is refused for a user's function; see `Metric`.
+        parsers: For each option of its own, the function of (name, value) that refuses a wrong value.
         highest_threshold: If its activity is not a probability, the highest `threshold` that suits it.
     """
 
@@ -79,6 +80,7 @@ class Algorithm:
     reports: tuple[str, ...] = ()
     reserved: bool = True
     highest_threshold: float = 1.0
+    parsers: Mapping[str, Callable[[str, Any], Any]] = field(default_factory=dict)
 
     def can_take(self, traits: Collection[str]) -> bool:
         """Return whether the algorithm can work with a model that has these `traits`."""
@@ -94,6 +96,9 @@ class Algorithm:
     def arguments(self, name: str, options: Mapping[str, Any]) -> dict[str, Any]:
         """Return all keyword arguments, with those of `options` that apply. `name` is for messages."""
         chosen = {key: value for key, value in options.items() if key in self.defaults and value is not None}
+        for key, value in {**self.defaults, **chosen}.items():
+            if key in self.parsers and value is not None:
+                self.parsers[key](key, value)
         if chosen.get("damping") == "adaptive" and not self.adapts:
             raise ValueError(f"damping=adaptive does not apply to {name}: give a number above 0, at most 1")
         if self.sparsities and chosen.get("sparsity") not in (None, *self.sparsities):

@@ -11,6 +11,7 @@ METRICS |= {
         Metric("seconds_per_trial", "CPU time per trial (s)", "mean", ("seconds",)),
         Metric("unsettled", "Fraction of trials not converged at the iteration limit", "mean", ("unsettled",)),
         Metric("diverged", "Diverged trials", "count", ("diverged",)),
+        Metric("not_finite", "Trials whose result is NaN or infinite", "count", ("not_finite",), reserved=False),
         Metric("error_trials", "Trials with errors", "count", ("misses+false_alarms",)),
     )
 }

@@ -13,6 +13,9 @@ from msgamp.metrics.registry import Metric, measures
 from msgamp.models.draw import Draw
 from msgamp.problem import shaped
 
+# So many ratios that are exactly 1, with no other value but 0, do not come about by chance.
+_IMPLAUSIBLE_ONES = 64
+
 _of_data = partial(Metric, per_frame=True, given="data", reserved=False)
 
 
@@ -41,6 +44,8 @@ def packet_errors(truth: Draw, estimate: Estimate) -> dict[str, Any]:
     if "bit_llr" not in estimate.extras:
         raise ValueError('a data detector must return an estimate with extras={"bit_llr": …}')
     llr = shaped("a data detector's bit_llr", estimate.extras["bit_llr"], (len(truth.gain), length), np.float32)
+    if _are_bits(estimate.extras["bit_llr"]):
+        raise ValueError("a data detector's bit_llr must hold log-likelihood ratios, not bits: return 1.0 − 2.0 · bits")
     llr = llr[truth.senders]
     if np.isnan(llr).any():
         raise ValueError("a data detector's bit_llr holds NaN")
@@ -59,3 +64,12 @@ def packet_errors(truth: Draw, estimate: Estimate) -> dict[str, Any]:
         "bits_delivered": (packets - wrong_packets) * length,
         "slot_symbols": len(truth.pilots) + length // per_symbol,
     }
+
+
+def _are_bits(llr: Any) -> bool:
+    """Return whether a user has given decided bits in place of their ratios. Nothing would then be decided as 1."""
+    llr = np.asarray(llr)
+    ones = int(np.count_nonzero(llr == 1))
+    if llr.dtype.kind in "bu":  # these types cannot be negative
+        return ones > 0
+    return ones >= _IMPLAUSIBLE_ONES and ones == int(np.count_nonzero(llr))

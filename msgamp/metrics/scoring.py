@@ -36,7 +36,7 @@ def score(
     lowest = float(activity.min())
     highest = float(activity.max())
     if not math.isfinite(lowest + highest) or (has_channels and not math.isfinite(row["error_all"])):
-        return score(truth, _zero_estimate(estimate), threshold, further, problem) | {"diverged": 1}
+        return score(truth, _zero_estimate(estimate), threshold, further, problem) | {"diverged": 1, "not_finite": 1}
     if lowest < 0 or highest > 1:
         raise ValueError(f"an estimator's activity must lie in [0, 1], not in [{lowest:g}, {highest:g}]")
 
@@ -49,6 +49,7 @@ def score(
 
     frame_energy = truth.gain.mean() * truth.traffic.frame_length * antennas
     row["diverged"] = int(has_channels and row["error_all"] > row["energy"] + frame_energy)
+    row["not_finite"] = 0
     return row
 
 

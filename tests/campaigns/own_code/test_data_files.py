@@ -121,6 +121,25 @@ def test_a_file_that_a_plug_in_writes_is_no_input(folder, capsys):
     assert "Warning" not in capsys.readouterr().err
 
 
+THROUGH_A_PROGRAM = """
+import subprocess, tempfile
+FOLDER = tempfile.TemporaryDirectory()
+
+def own(problem):
+    with tempfile.TemporaryDirectory() as fresh:
+        path = {}
+        subprocess.run(f"sleep 0.02; echo 0.25 $$ > {{path}}", shell=True, check=True)
+        return constant(problem, np.loadtxt(path)[0])
+"""
+
+
+@pytest.mark.parametrize("path", ["fresh + '/out.txt'", "FOLDER.name + '/out.txt'", "'out.txt'"])
+def test_a_file_that_another_program_writes_for_a_plug_in_is_no_input(folder, capsys, path):
+    project(folder, THROUGH_A_PROGRAM.format(path))
+    assert run_own(batch_size=2)["cell"] == run_own(trials=6)["cell"]
+    assert not capsys.readouterr().err
+
+
 RETRAINED_MEANWHILE = """
 import os, subprocess
 calls = []

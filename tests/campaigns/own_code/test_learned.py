@@ -54,6 +54,16 @@ def test_training_shares_only_the_codebook_and_the_positions_with_campaigns():
     assert np.count_nonzero(abs(np.subtract.outer(noises, noises)) < 1e-3) == len(noises)
 
 
+def test_each_rank_of_torchrun_has_its_own_draws(monkeypatch):
+    firsts = [training_batches(*SLOT, size=2)[0]["y"].flat[0]]
+    monkeypatch.setenv("WORLD_SIZE", "3")
+    for rank in "012":
+        monkeypatch.setenv("RANK", rank)
+        firsts.append(next(training_batches(*SLOT, size=2))["y"].flat[0])
+    assert firsts[0] == firsts[1]
+    assert len(set(firsts)) == 3
+
+
 def with_payloads(draw, rng):
     return draw.replace(
         side_info={"y": 3, "tone": 1j}, truth={"bits": np.ones(len(draw.senders))}, observations={"data": np.zeros(5)}
@@ -144,6 +154,8 @@ def network(folder, monkeypatch):
 
 
 def test_a_class_is_built_once_and_gets_lists(folder, network, capsys):
+    run_own(trials=1, campaign="first")  # a call is repeated if a kernel is loaded during it
+    network()
     whole = run_own("options.scale=2", trials=40)
     assert whole["level"] == exactly(0.5)
     assert network() == [f"built {os.getpid()}", "16", "16", "8"]
@@ -167,6 +179,50 @@ def test_a_short_list_of_estimates_is_an_error(folder):
     project(folder, "def own(problems):\n    return [constant(problems[0], 1)]", "batch: 4")
     with pytest.raises(CampaignError, match="for each of the 4 problems"):
         run_own()
+
+
+def test_the_failing_trial_of_a_list_is_named_and_those_before_it_are_kept(folder):
+    code = """
+BAD = msgamp.Scenario(devices=24, pilot_length=8, window=16).draw(0, 34).pilots
+
+def own(problems):
+    assert not any(np.array_equal(problem.pilots, BAD) for problem in problems)
+    return [constant(problem, 1) for problem in problems]
+"""
+    project(folder, code, "batch: 8")
+    with pytest.raises(CampaignError, match="failed at trial 34: "):
+        run_own(trials=48, batch_size=16)
+    assert summary(folder)["trials"].item() == 34
+
+
+ON_A_GPU = """
+import os
+
+class own:
+    def __init__(self):
+        self.gpu = os.environ["CUDA_VISIBLE_DEVICES"]
+
+    def __call__(self, problem):
+        return constant(problem, self.gpu == os.environ["CUDA_VISIBLE_DEVICES"])
+"""
+WITH_TWO_GPUS = """
+import ray, campaigns
+from campaigns._execution.ray import loopback_only, start_local
+
+with loopback_only():
+    start_local(2, num_gpus=2)
+    campaigns.run_campaign("N=24", "L=8", "T=16", algo="own", metrics="level", trials=6, batch_size=1, config_dir=".")
+    ray.shutdown()
+"""
+
+
+@pytest.mark.slow
+def test_an_instance_is_called_only_with_the_gpu_that_it_was_built_on(folder):
+    project(folder, ON_A_GPU, "resources: {num_gpus: 1}")
+    write(folder, "script.py", WITH_TWO_GPUS)
+    with Command(folder, "script", RAY_AUTH_MODE="token", RAY_AUTH_TOKEN=os.urandom(16).hex()) as script:
+        script.finish()
+    assert summary(folder)[["trials", "level"]].to_numpy().tolist() == [[6, 1]]
 
 
 @pytest.mark.parametrize("line", ["batch: 0", "resources: gpu", "resources: {num_gpus: 1.5}", "resources: {fpga: -1}"])

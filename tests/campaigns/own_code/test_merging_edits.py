@@ -5,6 +5,7 @@ import random
 import shutil
 from unittest import mock
 
+import h5py
 import numpy as np
 import pytest
 
@@ -114,7 +115,8 @@ def test_folders_whose_undeclared_files_differ_are_not_joined(folder, new_folder
 
 
 EVERYTHING = """
-import helper
+import os, h5py, helper
+from concurrent.futures import ThreadPoolExecutor
 STATE = 0
 
 def unrelated():
@@ -122,16 +124,21 @@ def unrelated():
 
 def own(problem, weights="w.npy"):
     from_files = 8 * np.load(weights) + 16 * np.load("hidden.npy")
-    return constant(problem, {code} + 2 * helper.value() + 4 * STATE + from_files)
+    with h5py.File("compiled.h5") as file, ThreadPoolExecutor() as pool:
+        unseen = 32 * file["w"][()] + 64 * pool.submit(np.load, "thread.npy").result() + 128 * int(os.environ["BIT"])
+    return constant(problem, {code} + 2 * helper.value() + 4 * STATE + from_files + unseen)
 """
 
 
 class Study:
     """A detector whose result has one bit for each thing that a user can edit, and a metric that scales it."""
 
-    def __init__(self, folder):
+    BITS = ("code", "helper", "state", "weights", "hidden", "compiled", "thread", "environment")
+
+    def __init__(self, folder, monkeypatch):
         self.folder = folder
-        self.disk = dict.fromkeys(["code", "helper", "weights", "hidden", "unrelated", "metric"], 0)
+        self.monkeypatch = monkeypatch
+        self.disk = dict.fromkeys([*(name for name in self.BITS if name != "state"), "unrelated", "metric"], 0)
         self.save()
         self.module = __import__("mine")
         self.memory = {"code": 0, "helper": 0, "state": 0}
@@ -139,9 +146,13 @@ class Study:
     def save(self):
         project(self.folder, EVERYTHING.format(**self.disk))
         write(self.folder, "helper.py", f"def value():\n    return {self.disk['helper']}")
-        write(self.folder, "probe.py", METRIC.format(1 + 32 * self.disk["metric"]))
+        write(self.folder, "probe.py", METRIC.format(1 + 256 * self.disk["metric"]))
         np.save("w.npy", self.disk["weights"])
         np.save("hidden.npy", self.disk["hidden"])
+        np.save("thread.npy", self.disk["thread"])
+        with h5py.File("compiled.h5", "w") as file:
+            file["w"] = self.disk["compiled"]
+        self.monkeypatch.setenv("BIT", str(self.disk["environment"]))
 
     def edit(self, what):
         if what == "state":
@@ -157,15 +168,17 @@ class Study:
     def choice(self, from_memory):
         """Return the value of `algo`, and the level that a fresh computation gives."""
         bits = self.disk | (self.memory if from_memory else {"state": 0})
-        level = sum(bits[name] << place for place, name in enumerate(["code", "helper", "state", "weights", "hidden"]))
-        return self.module.own if from_memory else "own", level * (1 + 32 * bits["metric"])
+        level = sum(bits[name] << place for place, name in enumerate(self.BITS))
+        return self.module.own if from_memory else "own", level * (1 + 256 * bits["metric"])
 
 
 # `make test-slow` tries more seeds.
 @pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 20))])
-def test_any_order_of_edits_runs_shards_and_merges_gives_a_fresh_computations_result(importable, capsys, seed):
+def test_any_order_of_edits_runs_shards_and_merges_gives_a_fresh_computations_result(
+    importable, capsys, monkeypatch, seed
+):
     rng = random.Random(seed)
-    study = Study(importable)
+    study = Study(importable, monkeypatch)
     keep_trials = rng.choice([4, 100])
     last_level = None
     for _ in range(14):

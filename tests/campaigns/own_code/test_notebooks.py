@@ -69,7 +69,30 @@ TYPED = "import numba\n@numba.vectorize(['f8(f8)'])\ndef helper(x):\n    return 
 JITTED = "import numba\nSCALE = {}\n@numba.njit\ndef helper(x):\n    return SCALE * x"
 CLASS = "class Net:\n    def level(self):\n        return {}\nnet = Net()"
 DATACLASS = "import dataclasses\n@dataclasses.dataclass\nclass Config:\n    level: float = {}"
+NAMED_TUPLE = "import typing\nclass Config(typing.NamedTuple):\n    level: float = {}"
+JITCLASS = """
+import numba.experimental
+SCALE = {}
+
+@numba.experimental.jitclass([("table", numba.float64[:])])
+class Layer:
+    def __init__(self):
+        self.table = np.full(2, SCALE)
+
+@numba.experimental.jitclass
+class Net:
+    layer: Layer
+
+    def __init__(self):
+        self.layer = Layer()
+
+    @property
+    def level(self):
+        return self.layer.table[1]
+"""
 CHANGES = {
+    "a named tuple": (NAMED_TUPLE, "Config().level"),
+    "a jitclass": (JITCLASS, "Net().level"),
     "an attribute of a module": ("import params\nparams.LEVEL = {}", "params.LEVEL"),
     "a module imported in the body": (
         "import params\nparams.LEVEL = {}\ndef f():\n    import params as p\n    return p.LEVEL",

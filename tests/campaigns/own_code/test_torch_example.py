@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -9,7 +10,7 @@ import sys
 import pytest
 
 from campaigns import training_batches
-from tests.support import ROOT, Command, run, summary
+from tests.support import ROOT, Command, run, summary, write
 
 pytestmark = pytest.mark.slow
 
@@ -27,14 +28,47 @@ def test_a_data_loader_gives_the_same_batches_with_any_workers(torch, context):
         assert torch.equal(batch["y"], torch.from_numpy(batches[number]["y"]))
 
 
-def test_workers_of_an_iterable_dataset_repeat_no_draw(torch):
+@pytest.mark.parametrize("wrapped", [False, True])
+@pytest.mark.parametrize("workers", [{}, {"num_workers": 2}, {"num_workers": 2, "persistent_workers": True}])
+def test_no_worker_and_no_pass_of_a_data_loader_repeats_a_draw(torch, workers, wrapped):
     class Draws(torch.utils.data.IterableDataset):
         def __iter__(self):
             return training_batches("scenario=alarms", size=4)
 
-    loader = torch.utils.data.DataLoader(Draws(), batch_size=None, num_workers=2)
-    firsts = [complex(batch["y"].flatten()[0]) for _ in range(2) for _, batch in zip(range(4), loader, strict=False)]
-    assert len(set(firsts)) == 8
+    dataset = Draws() if wrapped else training_batches("scenario=alarms", size=4)
+    loader = torch.utils.data.DataLoader(dataset, batch_size=None, **workers)
+    firsts = [complex(batch["y"].flatten()[0]) for _ in range(3) for _, batch in zip(range(4), loader, strict=False)]
+    assert len(set(firsts)) == 12
+
+
+def test_a_subset_is_the_same_in_each_pass(torch):
+    batches = training_batches("scenario=alarms", size=4)
+    loader = torch.utils.data.DataLoader(torch.utils.data.Subset(batches, range(2)), batch_size=None)
+    firsts = [complex(batch["y"].flatten()[0]) for _ in range(2) for batch in loader]
+    assert firsts == [complex(batches[number]["y"].flat[0]) for number in (0, 1, 0, 1)]
+
+
+RANK = """
+import sys, torch, campaigns
+
+if __name__ == "__main__":
+    batches = campaigns.training_batches("scenario=alarms", size=2)
+    rank, store = sys.argv[1:]
+    torch.distributed.init_process_group("gloo", init_method=f"file://{store}", rank=int(rank), world_size=2)
+    loader = torch.utils.data.DataLoader(batches, batch_size=None, num_workers=1, multiprocessing_context="spawn")
+    print("first", complex(next(iter(loader))["y"].flatten()[0]))
+"""
+
+
+def test_the_ranks_of_distributed_training_get_different_batches(torch, folder):
+    write(folder, "rank.py", RANK)
+    store = str(folder / "store")
+    with (
+        Command(folder, "rank", "0", store, GLOO_SOCKET_IFNAME="lo") as first,
+        Command(folder, "rank", "1", store, GLOO_SOCKET_IFNAME="lo") as second,
+    ):
+        values = [complex(re.search(r"first (\S+)", each.finish())[1]) for each in (first, second)]
+    assert values[0] == training_batches("scenario=alarms", size=2)[0]["y"].flat[0] != values[1]
 
 
 def test_retraining_restarts_only_the_networks_cells_on_nodes_without_the_folder(torch, folder, new_folder):
