@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
@@ -10,6 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from msgamp import checks
+from msgamp._output import allow_any_encoding
 
 # As in a shell, the status after a signal is 128 plus its number.
 _INTERRUPTED_STATUS = 130  # SIGINT
@@ -47,8 +47,7 @@ def chosen(kind: str, value: object, known: Iterable[str]) -> str:
 
 def exit_status(command: Callable[[], int | None]) -> int:
     """Run a command and return its exit status. An error that users can fix is printed without a traceback."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")  # not every terminal has "±"
+    allow_any_encoding()
     try:
         return command() or 0
     except KeyboardInterrupt:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 import re
+import sys
 import unicodedata
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -65,7 +67,23 @@ def campaign_name(name: str, value: Any) -> str:
         raise ValueError(f"{name} must be a plain name, not a path: {text!r}")
     if not text.isprintable() or len(text.encode()) > 200:
         raise ValueError(f"{name} must be printable and at most 200 bytes long")
+    if (os.name == "nt" or sys.platform == "win32") and (fault := fault_on_windows(text)):
+        raise ValueError(f"{name} cannot be {text!r}, because {fault}")
     return text
+
+
+def fault_on_windows(name: str) -> str:
+    """Return why Windows cannot have a folder of that name, or "" if it can.
+
+    >>> fault_on_windows("con.v2"), fault_on_windows("control")
+    ('Windows reserves the name con for a device', '')
+    """
+    stem = name.partition(".")[0].rstrip()
+    if re.fullmatch(r"con|prn|aux|nul|(com|lpt)[0-9¹²³]|conin\$|conout\$", stem, re.IGNORECASE):
+        return f"Windows reserves the name {stem} for a device"
+    if character := re.search(r'[<>:"|?*]', name):
+        return f"Windows allows no {character[0]} in the name of a folder"
+    return "Windows drops the dot at the end of a folder's name" if name.endswith(".") else ""
 
 
 def _duration(name: str, value: Any) -> float:

@@ -48,27 +48,42 @@ class _Campaign:
     client: Any
     experiment: Any
 
-    def runs(self) -> list[Any]:
-        """Return the MLflow runs of its cells, including deleted ones."""
+    def _all_runs(self) -> list[Any]:
         if not self.experiment:
             return []
         runs = tracking.all_runs(self.client, self.experiment.experiment_id, deleted_too=True)
         return [run for run in runs if TAG + "cell" in run.data.tags]
 
+    def runs(self) -> list[Any]:
+        """Return the MLflow runs of its cells, including deleted ones, but not those of other folders."""
+        return _own_runs(self._all_runs(), self.store, self.records, self.uri)
+
+    def is_shared(self) -> bool:
+        """Return whether its experiment holds results of other folders."""
+        runs = [run for run in self._all_runs() if run.info.lifecycle_stage == "active" and not is_retired(run)]
+        return len(_own_runs(runs, self.store, self.records, self.uri)) < len(runs)
+
     def cells(self) -> dict[str, dict[str, Any]]:
         """Return the settings, name and trials of each cell by id, whether it is in MLflow, a shard or the folder."""
         cells = {}
         for run in self.runs():
-            tags = run.data.tags
+            tags = tracking.texts_of(run.data.tags)
             if run.info.lifecycle_stage == "active" and not is_retired(run):
-                settings = json.loads(tags[TAG + "settings"])
+                settings = {} if tags["cell"] in self.records else json.loads(tags["settings"])
                 trials = int(run.data.metrics.get("trials", 0))
-                cells[tags[TAG + "cell"]] = {**settings, "name": tags[TAG + "name"], "trials": trials}
+                cells[tags["cell"]] = {**settings, "name": tags["name"], "trials": trials}
         unmerged = [record for shard in self.store.shards() for record in shard.records(print).values()]
         for record in (*unmerged, *self.records.values()):
             about = {"name": record.name, "trials": record.trials, "superseded": record.superseded}
             cells[record.id] = {**record.settings, **about}
         return cells
+
+
+def _own_runs(runs: Sequence[Any], store: Store, records: Mapping[str, Record], uri: str) -> list[Any]:
+    """Return those runs of cells that belong to the folder `store`, which has these `records`."""
+    origin = tracking.Origin(store.folder, uri)
+    results = {cell_id: record.results for cell_id, record in records.items()}
+    return [run for run in runs if origin.owns(run, results.get(run.data.tags[TAG + "cell"], {}))]
 
 
 def _client(uri: str) -> Any:
@@ -130,11 +145,12 @@ def _logged_campaigns(uri: str) -> Iterator[tuple[str, _Results]]:
     """Yield the name and the results of each campaign in MLflow."""
     client = _client(uri)
     for name, experiment in tracking.campaigns_in(client).items():
-        results = {}
-        for run in tracking.all_runs(client, experiment.experiment_id):
-            if not is_retired(run) and TAG + "cell" in run.data.tags:
-                results[run.data.tags[TAG + "cell"]] = run.data.metrics
-        yield name, results
+        runs = tracking.all_runs(client, experiment.experiment_id)
+        runs = [run for run in runs if not is_retired(run) and TAG + "cell" in run.data.tags]
+        store = Store(name)
+        if store.exists():
+            runs = _own_runs(runs, store, store.records(lambda message: None), uri)
+        yield name, {run.data.tags[TAG + "cell"]: run.data.metrics for run in runs}
 
 
 def _agree(stored: _Results, logged: _Results) -> bool:
@@ -198,8 +214,15 @@ def _rename(arguments: argparse.Namespace) -> None:
         if new_name == store.campaign or target.folder.exists() or is_taken_in_mlflow:
             raise ConfigError(f"there is a campaign {new_name!r} already: delete it first, or choose another name")
 
+        is_shared = campaign.is_shared()
+        if is_shared and not store.exists():
+            raise ConfigError(f"campaign {store.campaign!r} was logged from another folder: rename it there")
+
         if namesake and not is_renamed:
             _discard(client, namesake)  # a deleted experiment still holds its name
+        if is_shared:  # the experiment stays with the other folders, and this one's runs are logged anew
+            _remove_runs(campaign, campaign.runs())
+            experiment = None
         if experiment and not is_renamed:
             tracking.open_experiment(client, campaign.uri, store.campaign)
             client.set_experiment_tag(experiment.experiment_id, TAG + "renamed_from", store.campaign)
@@ -210,8 +233,11 @@ def _rename(arguments: argparse.Namespace) -> None:
             if experiment:
                 Mirror(store, campaign.uri, print, name=new_name).update()
             store.folder.rename(target.folder)
-        for report in _reports(client, store.campaign):
-            client.update_run(report.info.run_id, name=new_name)
+        if is_shared:
+            Mirror(target, campaign.uri, print).update()
+        else:
+            for report in _reports(client, store.campaign):
+                client.update_run(report.info.run_id, name=new_name)
     print(f"Renamed {store.campaign} to {new_name}. To continue it, give campaign={shlex.quote(new_name)}.")
 
 
@@ -247,22 +273,38 @@ def _remove_artifacts(uri: str, runs: Sequence[Any]) -> None:
             shutil.rmtree(database.parent / ARTIFACTS / run.info.run_id, ignore_errors=True)
 
 
+def _remove_runs(campaign: _Campaign, runs: Sequence[Any]) -> None:
+    """Retire some of a campaign's runs, and delete their files."""
+    for run in runs:
+        retire(campaign.client, run)
+    _remove_artifacts(campaign.uri, runs)
+
+
+def _remove_experiment(campaign: _Campaign) -> None:
+    """Delete all that MLflow has of a campaign, with its reports."""
+    client = campaign.client
+    runs = campaign.runs()
+    reports = _reports(client, campaign.store.campaign)
+    for report in reports:
+        client.delete_run(report.info.run_id)
+    if campaign.experiment:
+        _discard(client, campaign.experiment)
+    if client:  # an interrupted deletion may have left an experiment that is renamed but not deleted
+        for experiment in tracking.all_experiments(client, filter_string=f"name LIKE '{DELETED}%'"):
+            _discard(client, experiment)
+    _remove_artifacts(campaign.uri, [*runs, *reports])
+
+
 def _delete(arguments: argparse.Namespace) -> None:
     with _opened(arguments.campaign) as campaign:
         store = campaign.store
-        client = campaign.client
         what = f"{store.campaign}, {_size(campaign.cells())}"
         _confirm(f"Delete {what}, from MLflow and with all else in {store.folder}?", arguments.yes)
-        runs = campaign.runs()
-        reports = _reports(client, store.campaign)
-        for report in reports:
-            client.delete_run(report.info.run_id)
-        if campaign.experiment:
-            _discard(client, campaign.experiment)
-        if client:  # an interrupted deletion may have left an experiment that is renamed but not deleted
-            for experiment in client.search_experiments(filter_string=f"name LIKE '{DELETED}%'"):
-                _discard(client, experiment)
-        _remove_artifacts(campaign.uri, [*runs, *reports])
+        if campaign.is_shared():
+            _remove_runs(campaign, campaign.runs())
+            print("The experiment stays in MLflow, since it holds runs of other folders.")
+        else:
+            _remove_experiment(campaign)
         store.discard()
     Store.delete_discarded()
     print(f"Deleted {what}.")
@@ -283,10 +325,7 @@ def _drop(arguments: argparse.Namespace) -> None:
         _confirm(f"Drop {_size(chosen)}, of the {len(cells)} in {store.campaign}?", arguments.yes)
         if campaign.experiment:
             tracking.open_experiment(campaign.client, campaign.uri, store.campaign)
-        runs = [run for run in campaign.runs() if run.data.tags[TAG + "cell"] in chosen]
-        for run in runs:
-            retire(campaign.client, run)
-        _remove_artifacts(campaign.uri, runs)
+        _remove_runs(campaign, [run for run in campaign.runs() if run.data.tags[TAG + "cell"] in chosen])
         if store.exists():
             write_summary(store, [record for record in campaign.records.values() if record.id not in chosen])
             for cell_id in chosen.keys() & campaign.records.keys():

@@ -44,6 +44,9 @@ _TAKING_ASSIGNMENTS = (
     "--network",
     "--tres-per-task",
 )
+# The options of sbatch that concern GPUs, and those of them that may list other resources too.
+_GPU_OPTION = re.compile(r"(?P<name>-G|--[a-z-]*gpus?\b[a-z-]*|--gres|--tres-per-task)(?:=|$|(?<=-G))(?P<value>.*)")
+_RESOURCE_LISTS = ("--gres", "--tres-per-task")
 # The user's options come after these, and so override them. The signal leaves a minute to store finished batches.
 _DEFAULTS = ("--requeue", "--signal=B:USR1@60", "--open-mode=append", "--export=ALL")
 
@@ -103,6 +106,27 @@ def _extract_array(options: list[str]) -> tuple[list[str], _JobArray | None]:
     return options, None
 
 
+def _without_gpus(options: Sequence[str]) -> list[str]:
+    """Return sbatch's options without those that ask for GPUs.
+
+    >>> _without_gpus(["-G2", "--gpus-per-node", "a100:2", "--gres=gpu:1,tmp:9G", "--mem-per-gpu=8G", "-p", "gpu"])
+    ['--gres=tmp:9G', '-p', 'gpu']
+    """
+    kept = []
+    words = iter(options)
+    for word in words:
+        option = _GPU_OPTION.fullmatch(word)
+        if not option:
+            kept.append(word)
+            continue
+        name = option["name"]
+        value = option["value"] or next(words, "")
+        others = [each for each in value.split(",") if not re.match(r"(gres[/:])?(gpu|mps|shard)\b", each)]
+        if name in _RESOURCE_LISTS and others:
+            kept.append(f"{name}={','.join(others)}")
+    return kept
+
+
 def _sbatch(options: Sequence[str], job_words: Sequence[str], dry_run: bool) -> str:
     """Submit a job that runs `campaigns._slurm.job` with the arguments `job_words`, and return its id."""
     job_command = [sys.executable, "-u", "-m", "campaigns._slurm.job", *job_words]
@@ -145,7 +169,7 @@ def _submit(argv: Sequence[str]) -> None:
     if array is not None:
         shard_options = [*default_options("%A-shard-%a"), *options, f"--array=1-{array.shards}{array.throttle}"]
         job_id = _sbatch(shard_options, [f"shards={array.shards}", *words], dry_run)
-        merge_options = [*default_options("%j-merge"), *options, f"--dependency=afterany:{job_id}"]
+        merge_options = [*default_options("%j-merge"), *_without_gpus(options), f"--dependency=afterany:{job_id}"]
         merge_id = _sbatch(merge_options, ["merge", plan.campaign], dry_run)
         submitted = f"job {job_id} with {array.shards} shards, and job {merge_id} to merge them"
     else:

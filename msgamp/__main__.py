@@ -22,6 +22,7 @@ import scipy
 from tqdm import tqdm
 
 from msgamp import Scenario, Waveform, checks, estimate, receive
+from msgamp._output import allow_any_encoding
 from msgamp._types import Array
 from msgamp.command.arguments import make_parser, receiver_options
 from msgamp.command.waveform import WaveformRun
@@ -257,6 +258,7 @@ def _print_warning(message: Warning | str, *_details: Any, **_named_details: Any
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status: 0, or 2 if the input is refused, or 130 after Ctrl-C."""
+    allow_any_encoding()
     parser = make_parser()
     arguments = parser.parse_intermixed_args(argv)
     if not arguments.sample and not (arguments.recording and arguments.out):

@@ -1,12 +1,13 @@
 """Read the cells of campaigns from MLflow into a DataFrame.
 
 A campaign is an MLflow experiment, and each of its cells is a run. The run's tags hold the cell's settings and
-status, and its metrics hold the results. The results folder is never read.
+status, and its metrics hold the results. No result is read from the results folder.
 """
 
 from __future__ import annotations
 
 import json
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -82,7 +83,8 @@ def _campaign_rows(client: Any, uri: str, campaign: str, include_superseded: boo
     experiment = client.get_experiment_by_name(campaign)
     if experiment is None or experiment.lifecycle_stage != "active":
         raise ConfigError(_unknown_campaign_message(client, uri, campaign))
-    runs = _latest_runs(tracking.all_runs(client, experiment.experiment_id))
+    origin = tracking.Origin(Path("results", campaign), uri)
+    runs = _one_run_per_cell(tracking.all_runs(client, experiment.experiment_id), origin)
     rows = [{**_row(run), "campaign": campaign, "tracking_uri": uri} for run in runs]
     if not include_superseded:
         rows = [row for row in rows if not row["superseded"]]
@@ -101,14 +103,24 @@ def _ordered_columns(cells: pd.DataFrame) -> list[str]:
     return list(dict.fromkeys(columns))
 
 
-def _latest_runs(runs: list[Any]) -> list[Any]:
-    """Return the latest run of each cell, in the campaign's order. A restored experiment also holds replaced runs."""
-    latest = {}
-    for run in runs:
-        tags = run.data.tags
-        if TAG + "cell" in tags and TAG + "retired" not in tags:
-            latest[tags[TAG + "cell"]] = run
-    return sorted(latest.values(), key=lambda run: int(run.data.tags[TAG + "position"]))
+def _one_run_per_cell(runs: list[Any], origin: tracking.Origin) -> list[Any]:
+    """Return a run for each cell, in the campaign's order. A restored experiment also holds replaced runs.
+
+    On a shared store, several folders may have logged the same settings. The working folder's runs then count, and
+    otherwise the run with most trials.
+    """
+
+    def is_ours(run: Any) -> bool:
+        return origin.has_logged(run) or origin.is_related(run)
+
+    def preference(run: Any) -> tuple[bool, float]:
+        return (True, 0) if origin.has_logged(run) else (False, run.data.metrics.get("trials", 0))
+
+    runs = [run for run in runs if TAG + "cell" in run.data.tags and TAG + "retired" not in run.data.tags]
+    our_keys = {run.data.tags[TAG + "key"] for run in runs if is_ours(run)}
+    runs = [run for run in runs if is_ours(run) or run.data.tags[TAG + "key"] not in our_keys]
+    best = {run.data.tags[TAG + "cell"]: run for run in sorted(runs, key=preference)}  # of equals, the latest
+    return sorted(best.values(), key=lambda run: int(run.data.tags[TAG + "position"]))
 
 
 def _with_prefix(tags: dict[str, str], prefix: str) -> dict[str, str]:
@@ -116,11 +128,23 @@ def _with_prefix(tags: dict[str, str], prefix: str) -> dict[str, str]:
     return {name.removeprefix(prefix): value for name, value in tags.items() if name.startswith(prefix)}
 
 
+def _check_whole(tags: dict[str, str]) -> None:
+    """Raise a `CampaignError` if a run's JSON is incomplete. Earlier formats cut it to the length of one tag."""
+    for name in ("settings", "options", "variant", "metrics", "flags"):
+        try:
+            json.loads(tags.get(name, "{}"))
+        except ValueError:
+            raise CampaignError(
+                f"MLflow has only a part of the {name} of {tags['name']}: log it again with python -m campaigns.sync"
+            ) from None
+
+
 def _row(run: Any) -> dict[str, Any]:
     """Return the settings, results and status of the cell that an MLflow run holds."""
-    tags = _with_prefix(run.data.tags, TAG)
+    tags = tracking.texts_of(run.data.tags)
     if int(tags["format"]) > FORMAT:
         raise ConfigError(f"the run {tags['name']} has format {tags['format']}, from a newer msgamp: upgrade this one")
+    _check_whole(tags)
     settings = json.loads(tags["settings"])
     is_superseded = tags["superseded"] == "true"
     if tags["format"] == "1" and not is_superseded:

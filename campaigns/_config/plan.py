@@ -34,6 +34,7 @@ from campaigns._keys import (
     STAGES,
     STOPPING,
     effective,
+    fault_on_windows,
     parse,
 )
 from campaigns._plugins.workspace import Workspace
@@ -111,6 +112,8 @@ def make_plan(
 
     notes = [_UNUSED_FOLDER] if folders and not catalogue.used else []
     notes += doubts(given)
+    if (fault := fault_on_windows(shared["campaign"])) and not Path("results", shared["campaign"]).exists():
+        notes.append(f"This campaign's folder cannot be copied to Windows, because {fault}.")
     notes += _budget_notes(jobs.values())
     notes += _power_notes(jobs.values())
     notes += _unsaved_code(jobs.values())

@@ -49,6 +49,17 @@ def allocation() -> dict[str, int]:
     return dict(zip(names, cores, strict=True))
 
 
+def _gpus_by_node() -> dict[str, int]:
+    """Return the job's number of GPUs on each of its nodes."""
+    details = _scontrol("job", "--details", os.environ["SLURM_JOB_ID"])
+    gpus: dict[str, int] = {}
+    # A line such as "Nodes=n[1-2] CPU_IDs=0-7 Mem=0 GRES=gpu:a100:2(IDX:0-1)" stands for nodes with equal shares.
+    for nodes, resources in re.findall(r"^\s*Nodes=(\S+) .*GRES=(\S*)", details, re.MULTILINE):
+        count = sum(map(int, re.findall(r"\bgpu(?::[^:(,]+)?:(\d+)(?:\(|,|$)", resources)))
+        gpus |= dict.fromkeys(_scontrol("hostnames", nodes).split(), count)
+    return gpus
+
+
 def _address_towards(other: str) -> str:
     """Return this node's address on the network that leads to `other`. Nothing is sent."""
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
@@ -81,8 +92,9 @@ def cluster(nodes: dict[str, int], worker_bytes: int) -> Iterator[None]:
         workers = _workers_here(own_cores, worker_bytes)
         start_local(workers, _node_ip_address=_address_towards(neighbour_address), _memory=host.memory())
         head = ray.get_runtime_context().gcs_address
+        gpus = _gpus_by_node() if "SLURM_GPUS" in os.environ else {}
         for name, cores in others.items():
-            stack.enter_context(_step(name, cores, [head, str(cores), str(worker_bytes)]))
+            stack.enter_context(_step(name, cores, gpus.get(name), [head, str(cores), str(worker_bytes)]))
         yield
 
 
@@ -99,13 +111,18 @@ def _workers_here(cores: int, worker_bytes: int) -> int:
 
 
 @contextmanager
-def _step(node: str, cores: int, arguments: list[str]) -> Iterator[None]:
-    """Run this module on another node. If that step is refused or fails, warn at once and again at the end."""
+def _step(node: str, cores: int, gpus: int | None, arguments: list[str]) -> Iterator[None]:
+    """Run this module on another node. If that step is refused or fails, warn at once and again at the end.
+
+    `gpus` is the node's part of a job that has asked for a total with --gpus. Otherwise the step would ask for all.
+    """
     place = ["--nodes=1", "--ntasks=1", f"--cpus-per-task={cores}", f"--nodelist={node}"]
+    if gpus is not None:
+        place.append(f"--gpus={gpus}" if gpus else "--gres=none")
     command = ["srun", "--quiet", f"--immediate={_STEP_SECONDS}", "--export=ALL", *place]
     command += [sys.executable, "-m", __name__, *arguments]
     # srun refuses to run if these contradict its options.
-    clashing = ("SLURM_CPUS_PER_TASK", "SLURM_TRES_PER_TASK", "SLURM_NTASKS_PER_NODE")
+    clashing = ("SLURM_CPUS_PER_TASK", "SLURM_TRES_PER_TASK", "SLURM_NTASKS_PER_NODE", "SLURM_GPUS")
     environment = {key: value for key, value in os.environ.items() if key not in clashing}
     step = subprocess.Popen(command, env=environment, stdin=subprocess.DEVNULL)
     ending = threading.Event()

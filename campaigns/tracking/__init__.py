@@ -17,12 +17,14 @@ from urllib.request import url2pathname
 
 from campaigns._errors import CampaignError, ConfigError
 from campaigns.tracking import _locking, _sqlite
+from campaigns.tracking._origin import Origin as Origin
+from campaigns.tracking._requests import PatientClient, patiently
 from campaigns.tracking._sqlite import database_file as database_file
+from campaigns.tracking._tags import TAG as TAG
+from campaigns.tracking._tags import texts_of as texts_of
 
 #: The artifact with a run's per-trial table.
 TRIALS_ARTIFACT = "trials.parquet"
-#: The prefix of our tags.
-TAG = "msgamp."
 #: The prefix of the metrics that repeat numeric settings.
 SETTING_METRIC = "settings/"
 #: The experiment that holds reports. A campaign's name cannot contain a slash, so the two never clash.
@@ -40,12 +42,17 @@ _KIND_TAG = "mlflow.experimentKind"
 # This tag marks an experiment as ours.
 _CREATED_TAG = TAG + "created"
 
-_MAX_EXPERIMENTS = 5000
+_EXPERIMENTS_PER_PAGE = 1000
 _RUNS_PER_PAGE = 200
 # A page that times out is requested again with a fifth of the runs, unless it has fewer than this.
 _SMALL_PAGE = 10
 _TIMEOUT_MESSAGE = re.compile(r"time[d ]*out|too many 50[34]|\b504\b", re.IGNORECASE)
 _MAX_ERROR_CHARACTERS = 200
+# A URI's user name and password reach to its last @, since people leave an @, a / or a space in them unescaped.
+_CREDENTIALS = re.compile(r"://(?!/)((?:[^\s/:@]*:(?:(?!://).)*|[^\s/]*))@")
+_PASSWORD_PARAMETER = re.compile(r"(?i)([?&;](?:password|passwd|pwd|token)=)[^&;\s]*")
+# A shorter piece of a password would also match ordinary text.
+_SHORTEST_SECRET = 3
 
 
 def tracking_uri(uri: str | None = None) -> str:
@@ -58,6 +65,11 @@ def tracking_uri(uri: str | None = None) -> str:
         raise ConfigError(
             f"MLflow cannot keep runs at {shown(uri)!r}: give a database file as sqlite:///mlflow.db "
             "or a server as http://HOST:PORT, or unset MLFLOW_TRACKING_URI"
+        )
+    if _has_unescaped_password(uri):
+        raise ConfigError(
+            f"the password in {shown(uri)} has a character that ends it early: write / as %2F, ? as %3F and # as %23, "
+            "or give it in MLFLOW_TRACKING_PASSWORD"
         )
     path = database_file(uri)
     return uri if path is None else _sqlite.sqlite_uri(path)
@@ -76,9 +88,26 @@ def _can_keep_runs(uri: str) -> bool:
     return True
 
 
+def _has_unescaped_password(uri: str) -> bool:
+    """Return whether the beginning of the password of a server's URI would be taken for a port, and is no number."""
+    credentials = _CREDENTIALS.search(uri)
+    early_end = credentials and re.match(r"[^/?#:]*:([^/?#]*)[/?#]", credentials[1])
+    return uri.startswith("http") and early_end is not None and not early_end[1].isdigit()
+
+
 def shown(text: str) -> str:
     """Return `text` with the user names and passwords of its URIs masked."""
-    return re.sub(r"://[^/@\s]*@", "://***@", text)
+    return _PASSWORD_PARAMETER.sub(r"\1***", _CREDENTIALS.sub("://***@", text))
+
+
+def _without_password_of(uri: str, text: str) -> str:
+    """Return a library's message without the pieces of a URI's password that it has taken for a host or a path."""
+    credentials = _CREDENTIALS.search(uri)
+    password = credentials[1].partition(":")[2] if credentials else ""
+    for piece in re.split(r"[@/:?#]", password):
+        if len(piece) >= _SHORTEST_SECRET:
+            text = re.sub(re.escape(piece), "***", text, flags=re.IGNORECASE)  # a host's name is put in lower case
+    return text
 
 
 def runs_page(experiment_id: str, server: str = f"http://127.0.0.1:{UI_PORT}", *, view: str | None = "table") -> str:
@@ -98,18 +127,31 @@ def campaigns_in(client: Any) -> dict[str, Any]:
     """Return the experiments that can be campaigns, by name. There are none if `client` is None."""
     if not client:
         return {}
-    experiments = client.search_experiments(max_results=_MAX_EXPERIMENTS)
-    return {each.name: each for each in experiments if each.name != "Default" and "/" not in each.name}
+    return {each.name: each for each in all_experiments(client) if each.name != "Default" and "/" not in each.name}
 
 
-def first_line(error: BaseException) -> str:
-    """Return a one-line summary of an error from a library, whose full text can fill pages."""
+def all_experiments(client: Any, **query: Any) -> list[Any]:
+    """Return all experiments that the client's `search_experiments` finds for a `query`, on any page."""
+    page = client.search_experiments(max_results=_EXPERIMENTS_PER_PAGE, **query)
+    experiments = list(page)
+    while page.token:
+        page = client.search_experiments(max_results=_EXPERIMENTS_PER_PAGE, page_token=page.token, **query)
+        experiments += page
+    return experiments
+
+
+def first_line(error: BaseException, uri: str = "") -> str:
+    """Return a one-line summary of an error from a library, whose full text can fill pages.
+
+    It shows no part of the password in `uri`, which is by default MLFLOW_TRACKING_URI.
+    """
     text = str(error).strip() or type(error).__name__
     if "out-of-date database schema" in text:
         return "the store is from another version of MLflow: keep a copy, and run `mlflow db upgrade` with its URI"
     if "Connection refused" in text:
         return "connection refused"
-    return shown(text.splitlines()[0])[:_MAX_ERROR_CHARACTERS]
+    line = shown(text.splitlines()[0])
+    return _without_password_of(uri or os.environ.get("MLFLOW_TRACKING_URI", ""), line)[:_MAX_ERROR_CHARACTERS]
 
 
 @contextmanager
@@ -120,7 +162,7 @@ def talking_to(uri: str, purpose: str = "use") -> Iterator[None]:
     except (ConfigError, CampaignError, BrokenPipeError):
         raise
     except Exception as error:
-        raise CampaignError(f"cannot {purpose} MLflow at {shown(uri)}: {first_line(error)}") from error
+        raise CampaignError(f"cannot {purpose} MLflow at {shown(uri)}: {first_line(error, uri)}") from error
 
 
 def open_client(uri: str, *, create: bool) -> Any:
@@ -154,7 +196,7 @@ def open_client(uri: str, *, create: bool) -> Any:
         client = MlflowClient(uri)
         if path and create:
             _relocate(client, path)
-        return client
+        return client if path else PatientClient(client)
 
 
 def _relocate(client: Any, database: Path) -> None:
@@ -166,7 +208,7 @@ def _relocate(client: Any, database: Path) -> None:
     from mlflow.entities import ViewType
 
     new_folder = database.parent / _sqlite.ARTIFACTS
-    for experiment in client.search_experiments(ViewType.ALL, max_results=_MAX_EXPERIMENTS):
+    for experiment in all_experiments(client, view_type=ViewType.ALL):
         location = experiment.artifact_location
         was_beside_a_store = location.startswith("file:") and location.endswith(f"/{_sqlite.ARTIFACTS}")
         has_moved = was_beside_a_store and location != new_folder.as_uri()
@@ -217,7 +259,7 @@ def log_files(uri: str, run: Any, paths: Iterable[Path]) -> None:
 
     repository = get_artifact_repository(run.info.artifact_uri, tracking_uri=uri)
     for path in paths:
-        repository.log_artifact(str(path))
+        patiently(repository.log_artifact, str(path))
 
 
 def fetch_table(uri: str, run_id: str, folder: Path) -> None:
@@ -237,7 +279,7 @@ def fetch_table(uri: str, run_id: str, folder: Path) -> None:
         if client.get_run(run_id).info.artifact_uri.startswith(f"{database.parent.as_uri()}/{_sqlite.ARTIFACTS}"):
             raise FileNotFoundError(f"it is not in {artifacts}; campaigns.sync logs it again")
     elif uri.startswith("http") and client.get_run(run_id).info.artifact_uri.startswith(("file:", "/")):
-        (folder / TRIALS_ARTIFACT).write_bytes(_table_from_server(uri, run_id))
+        (folder / TRIALS_ARTIFACT).write_bytes(patiently(_table_from_server, uri, run_id))
         return
     client.download_artifacts(run_id, TRIALS_ARTIFACT, str(folder))
 

@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-import socket
 from collections import defaultdict
 from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
 from campaigns._errors import ConfigError
-from campaigns._hashing import digest
 from campaigns._storage.records import FAILED, FINISHED, Record
 from campaigns._storage.store import Store, read_record
-from campaigns.tracking import TAG, VIEW_TAG, all_runs, database_file, first_line, open_client, open_experiment
+from campaigns.tracking import TAG, VIEW_TAG, Origin, all_runs, first_line, open_client, open_experiment
 from campaigns.tracking._runs import RunWriter, is_retired, retire, trace_prefix
 from campaigns.tracking._view import saved_view
 
 
 class Mirror:
-    """One campaign's experiment, with one run per cell.
+    """One campaign's experiment, with one run per cell. Runs that other folders have logged stay as they are.
 
     Args:
         store: The campaign's folder.
@@ -52,7 +50,7 @@ class Mirror:
         self._check_tables = check_tables
         self._name = name or store.campaign
         self._count = count
-        self._origin = digest(socket.gethostname(), str(store.folder.resolve().parent))
+        self._origin = Origin(store.folder, uri, will_log=True)
         self._client: Any = None
         self._experiment_id = ""
         self._runs: dict[str, list[Any]] = {}  # by cell id
@@ -125,7 +123,7 @@ class Mirror:
     def _log(self, record: Record) -> None:
         """Update the record's run, after restoring, replacing or creating it if necessary."""
         writer = RunWriter(self._client, self._uri, self._store, record, self._origin)
-        run = self._keep_one_run(record.id)
+        run = self._keep_one_run(record, writer)
         if run and not _is_active(run):
             if self._wanted is not None and record.id not in self._wanted:
                 self.deleted.add(record.name)
@@ -147,12 +145,19 @@ class Mirror:
         if writer.update(run, check_table=self._check_tables):
             self._outdated_run_ids.add(run.info.run_id)
 
-    def _keep_one_run(self, cell_id: str) -> Any:
+    def _keep_one_run(self, record: Record, writer: RunWriter) -> Any:
         """Return the cell's newest run, preferably an active one, or None if it has none. Retire all its other runs."""
+        cell_id = record.id
+        self._runs[cell_id] = [
+            self._client.get_run(run.info.run_id) if run.info.run_id in self._outdated_run_ids else run
+            for run in self._runs[cell_id]
+        ]
+        runs = [run for run in self._runs[cell_id] if self._origin.has_logged(run)]
+        if all(map(is_retired, runs)):  # what the folder logged from another place is continued, and never replaced
+            earlier = [run for run in self._runs[cell_id] if self._origin.owns(run, record.results)]
+            runs += [run for run in earlier if not is_retired(run) and writer.can_update(run)][-1:]
         candidates = []
-        for run in self._runs[cell_id]:
-            if run.info.run_id in self._outdated_run_ids:
-                run = self._client.get_run(run.info.run_id)
+        for run in runs:
             if is_retired(run):
                 retire(self._client, run)  # restoring an experiment restores its retired runs too
             else:
@@ -176,16 +181,12 @@ class Mirror:
             self._client.set_experiment_tag(self._experiment_id, VIEW_TAG, view)
 
     def _retire_runs_without_cells(self) -> None:
-        """Retire the runs whose cells the folder no longer has. On a shared store, runs from other folders stay."""
-        database = database_file(self._uri)
-        working_folder = self._store.folder.resolve().parent.parent
-        is_own_store = database is not None and database.parent.resolve() == working_folder
+        """Retire the runs whose cells the folder no longer has."""
         for cell_id in self._runs.keys() - self._store.cell_ids():
-            for run in self._runs.pop(cell_id):
-                is_ours = is_own_store or run.data.tags.get(TAG + "origin") == self._origin
+            for run in filter(self._origin.has_logged, self._runs.pop(cell_id)):
                 if is_retired(run):
                     retire(self._client, run)  # in case someone has restored it
-                elif is_ours and _is_active(run):
+                elif _is_active(run):
                     retire(self._client, run)
                     self._retired_count += 1
 

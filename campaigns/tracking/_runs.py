@@ -16,14 +16,15 @@ from campaigns._hashing import digest
 from campaigns._keys import effective
 from campaigns._storage.records import FAILED, FINISHED, FORMAT, INTERRUPTED, RUNNING, SKIPPED, Record
 from campaigns._storage.store import Store
-from campaigns.tracking import SETTING_METRIC, TAG, TRIALS_ARTIFACT, checksum, fetch_table, log_files
+from campaigns.tracking import SETTING_METRIC, TAG, TRIALS_ARTIFACT, Origin, checksum, fetch_table, log_files
+from campaigns.tracking._tags import MAX_TAG_CHARACTERS, as_tags
 from msgamp.algorithms import REGISTRY
 
 _STATUS = {RUNNING: "RUNNING", FINISHED: "FINISHED", FAILED: "FAILED", INTERRUPTED: "KILLED", SKIPPED: "FINISHED"}
 # MLflow limits the entries of one call to 1000, which must leave room for the parameters and tags.
 _MAX_METRICS_PER_CALL = 800
-# MLflow limits the length of a tag's value.
-_MAX_TAG_CHARACTERS = 5000
+# MLflow cuts the value of a parameter to this length.
+_MAX_PARAMETER_CHARACTERS = 6000
 # The number of trials behind the first trace that was logged to a run.
 _FIRST_TRACE_TAG = TAG + "first_trace_trials"
 _COLOUR_TAG = "mlflow.runColor"
@@ -76,12 +77,13 @@ def _colour(algo: str) -> str:
 class RunWriter:
     """Makes a run agree with a cell's record. `origin` distinguishes the folders that log to one server."""
 
-    def __init__(self, client: Any, uri: str, store: Store, record: Record, origin: str) -> None:
+    def __init__(self, client: Any, uri: str, store: Store, record: Record, origin: Origin) -> None:
         self._client = client
         self._uri = uri
         self._store = store
         self._record = record
         self._settings = effective(record.settings)
+        self._params = {name: str(value)[:_MAX_PARAMETER_CHARACTERS] for name, value in self._settings.items()}
         self._tags = _tags(record, origin)
         self._has_table = record.status in (FINISHED, FAILED) and record.trials > 0
         self._results = {name: value for name, value in record.results.items() if value is not None}
@@ -91,8 +93,8 @@ class RunWriter:
 
         MLflow cannot change a parameter, remove a metric, or take a metric back to an earlier step.
         """
-        for name, value in self._settings.items():
-            if name in run.data.params and run.data.params[name] != str(value):
+        for name, value in self._params.items():
+            if name in run.data.params and run.data.params[name] != value:
                 return False
         logged = run.data.metrics
         for metric in described(self._record.metrics).values():
@@ -117,7 +119,7 @@ class RunWriter:
 
         run_id = run.info.run_id
         tags = self._changed_tags(run)
-        params = [Param(name, str(value)) for name, value in self._settings.items() if name not in run.data.params]
+        params = [Param(name, value) for name, value in self._params.items() if name not in run.data.params]
         metrics = self._changed_metrics(run)
         # The state and then the status are set last, so they mark a run whose logging was not cut short.
         state = digest(json.dumps([self._tags, self._results]))
@@ -213,7 +215,7 @@ def _as_metrics(points: Iterable[_Point]) -> list[Any]:
     return [Metric(*point) for point in points if point.value is not None]
 
 
-def _tags(record: Record, origin: str) -> dict[str, str]:
+def _tags(record: Record, origin: Origin) -> dict[str, str]:
     """Return the tags of the record's run."""
     metrics = {}
     for name, description in record.metrics.items():
@@ -223,7 +225,7 @@ def _tags(record: Record, origin: str) -> dict[str, str]:
         "format": str(FORMAT),
         "cell": record.id,
         "key": record.key,
-        "origin": origin,
+        **origin.tags,
         "position": str(record.position),
         "name": record.name,
         "label": record.label,
@@ -237,10 +239,10 @@ def _tags(record: Record, origin: str) -> dict[str, str]:
         "summed": str(record.summed),
         "status": record.status,
         "stop_reason": record.stop_reason,
-        "error": record.error[-_MAX_TAG_CHARACTERS:],
+        "error": record.error[-MAX_TAG_CHARACTERS:],
         "warning": record.warning,
         "flags": json.dumps(record.flags),
         "command": record.command,
         **{f"version.{name}": version for name, version in record.versions.items()},
     }
-    return {TAG + name: value[:_MAX_TAG_CHARACTERS] for name, value in tags.items()}
+    return as_tags(tags)

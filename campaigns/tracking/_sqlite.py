@@ -7,8 +7,8 @@ import os
 import re
 import shutil
 import sqlite3
-from collections.abc import Sequence
-from contextlib import closing
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from functools import cache
 from importlib import metadata, resources
 from pathlib import Path
@@ -24,6 +24,7 @@ SCHEME = "sqlite:///"
 ARTIFACTS = "mlartifacts"
 # The version of the schema in MLflow 3.18.
 _SCHEMA = "f4a9b2c7d1e6"
+_POOL_VARIABLE = "MLFLOW_SQLALCHEMYSTORE_POOLCLASS"
 
 
 @cache
@@ -100,11 +101,25 @@ def create(path: Path, client_class: Any) -> None:
         shutil.rmtree(draft_folder, ignore_errors=True)
         draft_folder.mkdir()
         draft = draft_folder / f"{os.urandom(6).hex()}.db"  # MLflow does not set up the same URI twice
-        client_class(sqlite_uri(draft)).search_experiments()
+        with _without_pooling():  # Windows cannot rename a file that is open
+            client_class(sqlite_uri(draft)).search_experiments()
         # The journal of a deleted store would be replayed onto this one.
         Path(f"{path}-journal").unlink(missing_ok=True)
         draft.replace(path)
         shutil.rmtree(draft_folder, ignore_errors=True)
+
+
+@contextmanager
+def _without_pooling() -> Iterator[None]:
+    """Let a store that MLflow opens within the context close its connection after each call."""
+    before = os.environ.get(_POOL_VARIABLE)
+    os.environ[_POOL_VARIABLE] = "NullPool"
+    try:
+        yield
+    finally:
+        del os.environ[_POOL_VARIABLE]
+        if before is not None:
+            os.environ[_POOL_VARIABLE] = before
 
 
 def repoint(path: Path, experiment_id: str, run_ids: Sequence[str]) -> None:

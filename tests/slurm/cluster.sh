@@ -26,6 +26,8 @@ chmod 600 "$state/munge.key"
 munged --force --key-file="$state/munge.key" --log-file="$state/munge.log" --seed-file="$state/munge.seed" 2>/dev/null
 
 echo CgroupPlugin=cgroup/v1 >"$state/cgroup.conf"
+# Any device files serve as pretended GPUs.
+printf 'Name=gpu File=/dev/%s Flags=nvidia_gpu_env\n' zero full >"$state/gres.conf"
 cat >"$SLURM_CONF" <<END
 ClusterName=test
 SlurmctldHost=login
@@ -46,7 +48,8 @@ SchedulerParameters=sched_interval=2,batch_sched_delay=0
 SlurmdTimeout=20
 KillWait=10
 ReturnToService=2
-NodeName=host[1-2] CPUs=2 RealMemory=4000
+GresTypes=gpu
+NodeName=host[1-2] CPUs=2 RealMemory=4000 Gres=gpu:2
 PartitionName=compute Nodes=host[1-2] Default=YES State=UP
 END
 slurmctld

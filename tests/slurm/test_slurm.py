@@ -73,6 +73,19 @@ def test_memory_limits_the_workers_of_each_node(folder, undisturbed):
     assert not re.search("on [34] workers", log(folder))
 
 
+def test_each_node_takes_its_own_part_of_the_jobs_gpus(folder, undisturbed):
+    submit(folder, *BOTH_HOSTS, "--gpus=3", PAUSE="0.1")
+    assert_whole(folder, undisturbed)
+    assert {path.name for path in (folder / "witness").iterdir()} == {"host1", "host2"}
+
+
+def test_the_merge_asks_for_no_gpu(folder, undisturbed):
+    shards, merge = re.findall(r"job (\d+)", submit(folder, "--array=2", "--gpus=1"))
+    assert "gpu" in slurm("scontrol", "show", "job", shards).replace(str(folder), "")
+    assert "gpu" not in slurm("scontrol", "show", "job", merge).replace(str(folder), "")
+    assert_whole(folder, undisturbed)
+
+
 def test_a_refused_step_is_reported(folder, undisturbed):
     # srun takes this variable for an option, and no node has such a resource.
     submit(folder, *BOTH_HOSTS, SLURM_GRES="nothing:1", SLURM_GPUS_PER_TASK="1")
