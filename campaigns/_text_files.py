@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import re
 import sys
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ from typing import Any, NamedTuple
 import yaml
 
 from campaigns._errors import ConfigError
+from msgamp._text import decode
 
 # No configuration needs more. A few nested YAML aliases could otherwise fill the memory.
 MOST_BYTES = 2**20
@@ -37,13 +37,6 @@ _NAME_KEYS = {
 # Text that YAML 1.1 would misread as a number: 1:10 (base 60), 010 (octal), 30 digits or more, and 1.000 (thousands).
 _MISREAD_NUMBER = re.compile(r":|^[-+]?0\d|\d{30}|^[1-9]\d{0,2}\.\d{3}$")
 _TEXT_TAG = "tag:yaml.org,2002:str"
-# The little-endian mark of UTF-32 starts with that of UTF-16, so it comes first.
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def read_text(path: Path) -> str:
@@ -55,32 +48,14 @@ def read_text(path: Path) -> str:
         raise ConfigError(f"cannot read {path}: {error.strerror}") from None
     if len(data) > MOST_BYTES:
         raise ConfigError(f"{path} is larger than the limit of {MOST_BYTES // 2**20} MiB")
-    for encoding in _possible_encodings(data):
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        text = re.sub(r"\r+\n?", "\n", text)
-        text = text.lstrip("\ufeff")  # the byte order mark
-        text = text.rstrip("\x00\x1a")  # padding, and the end-of-file mark of DOS
-        if encoding == "cp1252":
-            # Other code pages decode as cp1252 too, but to wrong characters. That is harmless only in a comment.
-            non_ascii_line = re.search(r"(?m)^[^#\n]*[^\x00-\x7f].*", text)
-            if non_ascii_line:
-                excerpt = non_ascii_line[0].strip()[:60]
-                print(f"{path} is not UTF-8, and was read as cp1252: {excerpt}", file=sys.stderr)
-        return text
-    raise ConfigError(f"{path} is not text in a known encoding: save it as UTF-8")
-
-
-def _possible_encodings(data: bytes) -> list[str]:
-    """Return the encodings to try for `data`, in order."""
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if data.startswith(mark):
-            return [encoding]
-    if 0 in data[:2]:  # UTF-16 without its mark
-        return ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    return ["utf-8", "cp1252"]
+    decoded = decode(data)
+    if decoded is None:
+        raise ConfigError(f"{path} is not text in a known encoding: save it as UTF-8")
+    # Other code pages decode as cp1252 too, but to wrong characters. That is harmless only in a comment.
+    non_ascii_line = decoded.encoding == "cp1252" and re.search(r"(?m)^[^#\n]*[^\x00-\x7f].*", decoded.text)
+    if non_ascii_line:
+        print(f"{path} is not UTF-8, and was read as cp1252: {non_ascii_line[0].strip()[:60]}", file=sys.stderr)
+    return decoded.text
 
 
 class _Loader(yaml.SafeLoader):

@@ -247,6 +247,8 @@ def _process(arguments: argparse.Namespace) -> None:
         max_delay=arguments.max_delay,
         datatype=arguments.format,
         channels=checks.whole("--channels", arguments.channels, low=1),
+        header_bytes=arguments.header_bytes and checks.whole("--header-bytes", arguments.header_bytes),
+        consecutive=arguments.consecutive,
     ) as recording:
         _detect(arguments, recording)
 

@@ -54,6 +54,8 @@ def receive_waveform(
 ) -> Iterator[Frame]:
     """Check the arguments at once, and return the generator of the frames. `msgamp.receive` describes them."""
     checks.choice("algo for a waveform", algo, ["frame_search"])
+    if np.ndim(pilots) == 1 or np.shape(pilots)[:-1] == (1,):  # a vector or a row is one pilot
+        pilots = np.reshape(pilots, (-1, 1))
     _, pilots = signal_arrays(np.ones((len(pilots), 1)), pilots)
     length, devices = pilots.shape
     front_end = FrontEnd(sample_rate, pilot_rate, center, conjugate)

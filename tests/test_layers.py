@@ -9,7 +9,7 @@ from tests.support import ROOT
 # From the bottom up, as docs/architecture.md lists them. A folder or module imports only from earlier lines.
 LAYERS = {
     "msgamp": [
-        "_clocks _output _types _modules checks host threads",
+        "_clocks _output _text _types _modules checks host threads",
         "arrays estimates keys theory windows",
         "traffic",
         "problem",

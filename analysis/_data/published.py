@@ -1,21 +1,19 @@
 """Read reference points from the literature or from a user's CSV file, and compare cells with them.
 
 The columns of such a file are named after keys and metrics. Each line gives some settings, and the values of one or
-more metrics under these settings. The reader accepts what spreadsheets export: several delimiters, decimal commas
-and percentages.
+more metrics under these settings. The reader accepts what spreadsheets export: decimal commas and percentages,
+and the forms of `point_files`.
 """
 
 from __future__ import annotations
 
-import csv
 import math
-import re
 import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import zip_longest
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
@@ -29,9 +27,10 @@ from analysis._data.cells import (
     stored_interval,
     usable,
 )
+from analysis._data.point_files import Column, Headings, Line, read_lines
 from analysis._text import warn
 from campaigns import ConfigError
-from campaigns.results import chosen, departures, is_value, read_text
+from campaigns.results import KEYS, chosen, departures, is_value
 from msgamp import checks
 
 PUBLISHED = Path(__file__).with_name("published.csv")
@@ -41,10 +40,6 @@ TOLERANCE = 0.2
 _INCIDENTAL_KEYS = ("seed",)
 # This prefix marks the name of a column that is neither a key nor a metric.
 _IGNORED = "ignored "
-_DELIMITERS = ",;\t|"
-# A terminal's colour codes, the null character and the zero-width space come along with pasted text.
-_INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\x00\u200b]")
-_NUMBER = re.compile(r"[-−+]?[\d.,]+([eE][-−+]?\d+)? ?%?")
 # How people and spreadsheets mark a value that they do not have.
 _NO_VALUE = ("n/a", "n.a.", "na", "#n/a", "#nv", "nan", "-", "--", "–", "—", "?")
 _MOST_LINES_IN_A_WARNING = 20
@@ -77,13 +72,6 @@ class Point:
         return has_settings and not (self.exact and other_departures)
 
 
-class _Line(NamedTuple):
-    """A line of a CSV file, and its number in that file."""
-
-    number: int
-    fields: list[str]
-
-
 def read_points(path: Path | str | None, cells: pd.DataFrame) -> list[Point]:
     """Return the points of a CSV file, or the published ones if `path` is None.
 
@@ -91,17 +79,20 @@ def read_points(path: Path | str | None, cells: pd.DataFrame) -> list[Point]:
     """
     file = Path(path or PUBLISHED)
     metrics = metrics_of(cells)
-    header, *lines = _read_lines(file, metrics)
     reading_keys = [key for metric in metrics.values() for key in metric.keys]
-    known = ["source", "rival", *metrics, *reading_keys, *setting_keys(cells)]
+    labels = dict.fromkeys(["source", "rival", *reading_keys], "")
+    labels |= {key: KEYS[key].label if key in KEYS else "" for key in setting_keys(cells)}
+    labels |= {name: metric.label for name, metric in metrics.items()}
+    headings = Headings(labels, metrics)
+    header, *lines = read_lines(file, headings)
     try:
-        columns = [_column_name(heading, known, file) for heading in header.fields]
+        columns = [_column(heading, headings, labels, file) for heading in header.fields]
     except ConfigError as error:
         raise ConfigError(f"{file}: {error}") from None
-    if not lines or not any(column in metrics for column in columns):
+    names = [column.name for column in columns if column.name]
+    if not lines or not any(name in metrics for name in names):
         raise ConfigError(f"{file} needs a column named after a metric, and a line for each point")
-    named_columns = [column for column in columns if column]
-    if len(set(named_columns)) < len(named_columns):
+    if len(set(names)) < len(names):
         raise ConfigError(f"{file} has two columns of one name")
     points = []
     for line in lines:
@@ -109,10 +100,14 @@ def read_points(path: Path | str | None, cells: pd.DataFrame) -> list[Point]:
     return points
 
 
-def _points_of_line(line: _Line, columns: list[str], metrics: Collection[str], file: Path, exact: bool) -> list[Point]:
+def _points_of_line(
+    line: Line, columns: list[Column], metrics: Collection[str], file: Path, exact: bool
+) -> list[Point]:
     """Return a point for each metric that has a value in the line."""
     where = f"{file}, line {line.number}"
-    row = {column: text for column, text in zip_longest(columns, line.fields, fillvalue="") if text}
+    names = [column.name for column in columns]
+    percentages = {column.name for column in columns if column.is_percentage}
+    row = {column: text for column, text in zip_longest(names, line.fields, fillvalue="") if text}
     if "" in row:
         raise ConfigError(f"{where} has a value without a column")
     source = row.pop("source", file.stem)
@@ -124,6 +119,8 @@ def _points_of_line(line: _Line, columns: list[str], metrics: Collection[str], f
     for column, text in row.items():
         if text.lower() in _NO_VALUE:
             continue
+        if column in percentages:
+            text = repr(_parse_number(f"{text.removesuffix('%')}%", where))
         if column in metrics:
             values[column] = _parse_number(text, where)
         elif not column.startswith(_IGNORED):
@@ -140,62 +137,18 @@ def warn_of_unmatched(path: Path | str, points: list[Point], cells: pd.DataFrame
         warn(f"{path}: no cell has the settings of line {', '.join(map(str, numbers))}")
 
 
-def _column_name(heading: str, known: list[str], file: Path) -> str:
-    """Return the key or metric that a heading names.
+def _column(heading: str, headings: Headings, known: Collection[str], file: Path) -> Column:
+    """Return the column that a heading names.
 
     A heading that looks like a misspelt name is an error. Any other, such as "Remarks", is marked as ignored.
     """
-    if not heading:
-        return ""
-    is_known = heading.lower() in [name.lower() for name in known]
-    if is_known or checks.suggestion(heading, known).endswith("?"):
-        return chosen("column", heading, known)
+    column = headings.column(heading) if heading else Column("")
+    if column is not None:
+        return column
+    if checks.suggestion(heading, known).endswith("?"):
+        return Column(chosen("column", heading, known))
     warn(f"{file}: the column {heading!r} is neither a key nor a metric, and is ignored")
-    return f"{_IGNORED}{heading}"
-
-
-def _read_lines(path: Path, metrics: Collection[str]) -> list[_Line]:
-    """Return the header, and the lines after it that hold values. Titles and comments are left out."""
-    texts = read_text(path).split("\n")
-    names = {name.lower() for name in metrics}
-    plain = [number for number, text in enumerate(texts) if text.strip() and not _is_comment(text)]
-    headers = [number for number, text in enumerate(texts) if len(_headings(text)) > 1 and names & _headings(text)]
-    candidates = [number for number in headers if number in plain] or headers  # NumPy writes the header as a comment
-    candidates = candidates or [number for number in plain if len(_headings(texts[number])) > 1] or plain
-    if not candidates:
-        raise ConfigError(f"{path} is empty")
-    first = candidates[0]
-    header = texts[first].lstrip("# ")
-    delimiter = max(_DELIMITERS, key=header.count)
-    headings = [heading.lower() for heading in _fields(next(csv.reader([header], delimiter=delimiter)))]
-
-    def is_data(text: str) -> bool:
-        """Return whether a line is no comment. A source may begin with #, if its line has a value for a metric."""
-        if not _is_comment(text):
-            return True
-        fields = zip(headings, _fields(next(csv.reader([text], delimiter=delimiter))), strict=False)
-        has_value = any(heading in names and _NUMBER.fullmatch(field) for heading, field in fields)
-        return headings[0] in ("source", "rival") and has_value
-
-    kept = [header, *(text if is_data(text) else "" for text in texts[first + 1 :])]  # this keeps the lines' numbers
-    reader = csv.reader((f"{text}\n" for text in kept), delimiter=delimiter, skipinitialspace=True)
-    lines = [_Line(first + reader.line_num, _fields(fields)) for fields in reader]
-    return [line for line in lines if any(line.fields)]
-
-
-def _is_comment(text: str) -> bool:
-    return text.lstrip(' "').startswith(("#", "sep="))
-
-
-def _headings(text: str) -> set[str]:
-    """Return the fields of a line in lower case, whatever its delimiter is."""
-    return {field.strip('#" ').lower() for field in _fields(re.split(f"[{_DELIMITERS}]", text))} - {""}
-
-
-def _fields(raw_fields: list[str]) -> list[str]:
-    """Return the fields without invisible characters, and with single spaces and composed accents."""
-    visible = [_INVISIBLE.sub("", field) for field in raw_fields]
-    return [" ".join(unicodedata.normalize("NFC", field).split()) for field in visible]
+    return Column(f"{_IGNORED}{heading}")
 
 
 def _normalised(text: str) -> str:

@@ -46,7 +46,7 @@ def make_parser() -> argparse.ArgumentParser:
         "recording",
         nargs="*",
         type=Path,
-        help="a .mat, .npz, .npy, SigMF, WAV or raw I/Q file; or one file for each antenna",
+        help="a .mat, .npz, .npy, SigMF, WAV, CSV or raw I/Q file; or one file for each antenna",
     )
     parser.add_argument("--out", type=Path, metavar="DIR", help="folder for the results")
     parser.add_argument(
@@ -79,6 +79,12 @@ def make_parser() -> argparse.ArgumentParser:
     )
     layout.add_argument(
         "--channels", type=int, default=1, metavar="M", help="number of antennas that are interleaved in raw samples"
+    )
+    layout.add_argument(
+        "--header-bytes", type=int, metavar="N", help="number of bytes before raw samples (default: those of any text)"
+    )
+    layout.add_argument(
+        "--consecutive", action="store_true", help="join several files in time, instead of taking each as an antenna"
     )
     receiver = parser.add_argument_group("the receiver")
     for role in OPTIONAL_VARIABLES:

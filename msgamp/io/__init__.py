@@ -2,8 +2,8 @@
 
 `recording.open_recording` is the entry point for reading. It works in these steps:
 
-1. `sources` lets `files` (with `matlab`), `samples` or `wav` open the file. They describe each array in it as a
-   `stored.Stored`, and its sample rate and gaps as a `radio.Radio`.
+1. `sources` lets `files` (with `matlab` and `_tables`), `samples` or `wav` open the file. They describe each array in
+   it as a `stored.Stored`, and its sample rate and gaps as a `radio.Radio`.
 2. `variables` decides which array is the signal Y, which the pilots Φ, and so on.
 3. `layouts` puts their axes in the standard order.
 

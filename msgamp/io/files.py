@@ -1,4 +1,4 @@
-"""Opening a file of named arrays: .mat, HDF5, .npz or .npy.
+"""Opening a file of named arrays: .mat, HDF5, .npz, .npy, or a table as text.
 
 The format is recognised from the file's first bytes, and not from its name. `open_arrays` lists the variables without
 reading their values. Nothing is ever unpickled, so a file cannot run code.
@@ -18,7 +18,9 @@ from typing import IO, Any
 
 import numpy as np
 
+from msgamp.io._tables import is_text, open_table
 from msgamp.io.matlab import HEADER_BYTES, has_mat_header, open_hdf5, open_mat
+from msgamp.io.samples import FORMATS
 from msgamp.io.stored import MOST_VALUES, PARTS, RefusedError, Stored, array_in_file, explaining_read_errors
 
 __all__ = ["MOST_VALUES", "Readers", "RefusedError", "open_arrays", "opener_of"]
@@ -68,6 +70,8 @@ def opener_of(path: Path) -> Any:
             return open_hdf5
     if has_mat_header(head) or _is_version_4(head):
         return open_mat
+    if path.suffix[1:].lower() not in FORMATS and is_text(path):  # raw samples may have a header of text
+        return open_table
     return None
 
 
@@ -108,7 +112,7 @@ def open_arrays(path: Path) -> Iterator[Readers]:
     """
     opener = opener_of(path)
     if opener is None:
-        raise RefusedError(f"{path} is neither a .mat nor a .npz or .npy file")
+        raise RefusedError(f"{path} is neither a .mat nor a .npz or .npy file, nor a table of numbers")
     # The context is entered by hand, so that errors in the caller's block are not blamed on the file.
     with explaining_read_errors(path):
         context = opener(path)

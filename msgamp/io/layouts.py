@@ -7,6 +7,7 @@ user has given them, and returns Y as (L, T, M) and Φ as (L, N) for every model
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 from itertools import permutations
 from typing import NamedTuple
@@ -20,11 +21,13 @@ from msgamp.io.stored import Index, Stored
 #: The values of --model.
 MODELS = ("standard", "slot", "waveform")
 _STANDARD_ORDER = "LTM"
-# A matrix is not taken for a waveform if both its axes are longer than this. The value is an empirical choice.
-_MAX_ANTENNAS = 512
+#: A matrix is not taken for a waveform if both its axes are longer than this. The value is an empirical choice.
+MOST_ANTENNAS = 512
 # Slots are usually stacked along the last axis, as in MATLAB, or along the first, as in NumPy.
 _USUAL_SLOT_ORDERS = ("LMT", "TLM", "L", "LM", "ML")
 _MAX_LISTED_LAYOUTS = 4
+# A shorter pilot can hardly be found at an unknown start.
+_SHORTEST_USUAL_PILOT = 16
 
 
 class _Layout(NamedTuple):
@@ -49,7 +52,8 @@ def orient(
     if phi_axes:
         phi_orders = [checks.choice("--phi-axes", phi_axes, phi_orders)]
     if model == "waveform":
-        layout = _Layout(_waveform_order(y.shape, y_axes, shapes_text), phi_orders[0])
+        phi_order = phi_orders[0] if phi_axes else _order_of_preambles(pilots.shape)
+        layout = _Layout(_waveform_order(y.shape, y_axes, shapes_text), phi_order)
     else:
         layout = _layout_by_pilot_length(y, pilots, model, y_axes, phi_orders, max_delay, shapes_text)
     if layout.phi_order == "NL":
@@ -71,13 +75,26 @@ def _in_standard_order(y: Stored, order: str) -> Stored:
     return replace(transposed, shape=shape, read=read)
 
 
+def _order_of_preambles(shape: tuple[int, ...]) -> str:
+    """Return the order of the pilots' axes for a waveform, whose shape cannot tell it. One row is one pilot."""
+    rows, columns = shape
+    if rows == 1:
+        return "NL"
+    if rows < min(columns, _SHORTEST_USUAL_PILOT):
+        warnings.warn(
+            f"Phi is read as {columns} pilots of length {rows}; if each row is a pilot, give --phi-axes NL",
+            stacklevel=1,
+        )
+    return "LN"
+
+
 def _waveform_order(shape: tuple[int, ...], y_axes: str | None, shapes_text: str) -> str:
     """Return the order of a waveform's axes. Unless the user has given it, the longer axis is time."""
     if len(shape) == 3 and shape[0] == 1:  # as a replay writes it
         return "LTM"
     if len(shape) == 1:
         return "T"
-    if len(shape) != 2 or min(shape) > _MAX_ANTENNAS:
+    if len(shape) != 2 or min(shape) > MOST_ANTENNAS:
         raise ValueError(f"a waveform must be time × M, but {shapes_text}; for L × time × M, leave out --model")
     if y_axes:
         return checks.choice("--y-axes", y_axes, ["TM", "MT"])

@@ -17,9 +17,9 @@ import numpy as np
 
 from msgamp._types import Array
 from msgamp.arrays import finite_array, per_device, per_link
-from msgamp.io.files import Readers, open_arrays
+from msgamp.io.files import Readers
 from msgamp.io.layouts import orient
-from msgamp.io.pilots import checked_pilots, read_matrix, split_variable
+from msgamp.io.pilots import USUAL_NAMES, as_columns, checked_pilots, open_pilots, read_matrix, split_variable
 from msgamp.io.radio import Radio
 from msgamp.io.sources import open_source
 from msgamp.io.stored import Stored
@@ -122,8 +122,10 @@ def open_recording(
     max_delay: int = 0,
     datatype: str | None = None,
     channels: int = 1,
+    header_bytes: int | None = None,
+    consecutive: bool = False,
 ) -> Iterator[OpenRecording]:
-    """Open a .mat, .npz, .npy, SigMF, WAV or raw file. The arguments correspond to the flags of `python -m msgamp`.
+    """Open a .mat, .npz, .npy, SigMF, WAV, text or raw file. The arguments are the flags of `python -m msgamp`.
 
     Args:
         path: The file, or one stream of samples for each antenna.
@@ -135,19 +137,23 @@ def open_recording(
         max_delay: The number of rows that a slot has in addition to L.
         datatype: The format of raw samples, such as "cf32". By default the file decides.
         channels: The number of antennas that are interleaved in raw samples.
+        header_bytes: The number of bytes before raw samples. By default, only a header of text is skipped.
+        consecutive: Whether several files follow each other in time, instead of being antennas.
     """
     names = names or {}
     notes: list[str] = []
     with ExitStack() as stack:
         paths = [Path(each) for each in path] if isinstance(path, list | tuple) else [Path(path)]  # type: ignore[arg-type]
-        readers, metadata, radio = open_source(paths, datatype, channels, stack, notes)
+        readers, metadata, radio = open_source(
+            paths, datatype, channels, stack, notes, header_bytes=header_bytes, consecutive=consecutive
+        )
         if len(radio.segments) > 1:
             notes.append(f"Gaps or retunes split the recording into {len(radio.segments)} segments.")
         y = _find_signal(names.get("Y"), readers)
         if pilots_file:
-            pilots = read_matrix(pilots_file, names.get("Phi"))
+            pilots = read_matrix(pilots_file, names.get("Phi"), has_two_pilots=bool(phi_axes) or model != "waveform")
             pilots_path, _ = split_variable(pilots_file)
-            readers = stack.enter_context(open_arrays(pilots_path)) | readers
+            readers = open_pilots(pilots_path, stack) | readers
         else:
             pilots = _find_pilots(names.get("Phi"), readers)
         if not math.prod(y.shape):
@@ -201,11 +207,11 @@ def _find_signal(name: str | None, readers: Readers) -> Stored:
 
 def _find_pilots(name: str | None, readers: Readers) -> Array:
     """Return the pilots in the recording's own file, with their axes as they are stored."""
-    stored = find("Phi", name, readers, usual=["pilots"])
+    stored = find("Phi", name, readers, usual=[*USUAL_NAMES, "preamble"])
     if stored is None:
         raise missing_variable_error("Phi", readers, "--phi NAME, or give its file with --pilots FILE")
     stored = joined_parts(stored, axes=2)
-    return finite_array(stored.name, stored())
+    return as_columns(finite_array(stored.name, stored()))
 
 
 def _offset_and_power(y: Stored, notes: list[str]) -> tuple[Array, float]:

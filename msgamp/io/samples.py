@@ -32,6 +32,7 @@ FORMATS = {
 }
 _META_SUFFIX = ".sigmf-meta"
 _DATA_SUFFIX = ".sigmf-data"
+_COLLECTION_SUFFIX = ".sigmf-collection"
 _ARCHIVE_SUFFIXES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 # At most 256 MiB of metadata are read into memory.
 _MAX_META_BYTES = 1 << 28
@@ -39,6 +40,8 @@ _GIT_LFS_SIGNATURE = b"version https://git-lfs"
 # The format of a raw file is guessed from its first bytes: at most this many, and at least that many.
 _MAX_GUESS_BYTES = 1 << 16
 _MIN_GUESS_BYTES = 256
+# So many printable bytes in a row are no samples of 16 bits or more.
+_TEXT_HEADER = re.compile(rb"[\t\n\r -~]{24,}")
 
 
 class _SigmfContents(NamedTuple):
@@ -64,6 +67,11 @@ def _sample_type(datatype: str) -> np.dtype[Any]:
     return np.dtype([("real", part_type), ("imag", part_type)])
 
 
+def sample_bytes(datatype: str) -> int:
+    """Return the size of one sample of one antenna."""
+    return _sample_type(datatype).itemsize
+
+
 def full_scale(datatype: str) -> float | None:
     """Return the value of an integer datatype that the `sigmf` package scales to 1, or None for floats."""
     dtype = _sample_type(datatype)
@@ -83,7 +91,22 @@ def stream_of(name: str, file: IO[bytes], first: int, size: int, datatype: str, 
     return array_in_file("Y", file, first, (size // bytes_per_instant, channels), dtype)
 
 
-def raw_format(path: Path) -> tuple[str, bool] | None:
+def text_header_bytes(path: Path, datatype: str, channels: int) -> int:
+    """Return the length of the text before the samples of a raw file, or 0 if there is none.
+
+    The first bytes of a sample may look like text too. So the header ends where whole samples fill the rest.
+    """
+    dtype = _sample_type(datatype)
+    if (dtype["real"] if dtype.names else dtype).itemsize == 1:  # a run of such samples can look like any text
+        return 0
+    with path.open("rb") as file:
+        text = _TEXT_HEADER.match(file.read(_MAX_GUESS_BYTES))
+    if text is None or not re.search(rb"[A-Za-z]{4}", text[0]):
+        return 0
+    return max(text.end() - (text.end() - path.stat().st_size) % (dtype.itemsize * channels), 0)
+
+
+def raw_format(path: Path, header_bytes: int = 0) -> tuple[str, bool] | None:
     """Return the datatype of a raw file and whether it is a guess, or None if the datatype cannot be found.
 
     The file's ending decides if it is one of `FORMATS`. Otherwise the datatype is guessed from the content.
@@ -92,6 +115,7 @@ def raw_format(path: Path) -> tuple[str, bool] | None:
     if ending in FORMATS:
         return FORMATS[ending], False
     with path.open("rb") as file:
+        file.seek(header_bytes)
         data = np.frombuffer(file.read(_MAX_GUESS_BYTES), np.uint8)
     is_ascii_text = (data < 128).all()
     if len(data) < _MIN_GUESS_BYTES or is_ascii_text:
@@ -144,10 +168,13 @@ def is_sigmf(path: Path) -> bool:
 
 
 @contextmanager
-def open_sigmf(path: Path, datatype: str | None = None, channels: int = 1) -> Iterator[tuple[Stored, dict[str, Any]]]:
+def open_sigmf(
+    path: Path, datatype: str | None = None, channels: int = 1, member: str | None = None
+) -> Iterator[tuple[Stored, dict[str, Any]]]:
     """Open a SigMF recording, and give its samples and its metadata. `path` is any that `is_sigmf` accepts.
 
-    A `datatype`, and more `channels` than one, replace what the metadata say.
+    A `datatype`, and more `channels` than one, replace what the metadata say. `member` names the metadata file of one
+    recording in an archive that has several.
     """
     with ExitStack() as stack:
         if path.suffix.lower() in (_META_SUFFIX, _DATA_SUFFIX):
@@ -155,7 +182,7 @@ def open_sigmf(path: Path, datatype: str | None = None, channels: int = 1) -> It
         elif not path.exists():
             contents = _open_pair(str(path), stack)
         else:
-            contents = _open_archive(path, stack)
+            contents = _open_archive(path, member, stack)
         if datatype:
             contents.metadata["global"]["core:datatype"] = FORMATS.get(datatype.lower(), datatype.lower())
         if datatype and channels > 1:
@@ -173,10 +200,10 @@ def _describe_samples(path: Path, contents: _SigmfContents) -> Stored:
         raise RefusedError(f"{path} has headers between its captures, which cannot be read")
     header_bytes = int(captures[0].get("core:header_bytes", 0))
     trailing_bytes = int(global_info.get("core:trailing_bytes", 0))
-    sample_bytes = contents.size - header_bytes - trailing_bytes
+    size = contents.size - header_bytes - trailing_bytes
     channels = checks.whole("core:num_channels", global_info.get("core:num_channels", 1), low=1)
     datatype = str(global_info["core:datatype"])
-    return stream_of(str(path), contents.file, header_bytes, sample_bytes, datatype, channels)
+    return stream_of(str(path), contents.file, header_bytes, size, datatype, channels)
 
 
 def _read_metadata(name: str, file: IO[bytes]) -> dict[str, Any]:
@@ -207,8 +234,33 @@ def _open_pair(stem: str, stack: ExitStack) -> _SigmfContents:
     return _SigmfContents(metadata, data_file, data_path.stat().st_size)
 
 
-def _open_archive(path: Path, stack: ExitStack) -> _SigmfContents:
-    """Open the only recording in a zip or tar archive, without unpacking it to the disk. `stack` closes it."""
+def recordings_in(path: Path) -> list[tuple[Path, str | None]]:
+    """Return the recordings that a file stands for, each as its path and its `member` for `open_sigmf`.
+
+    A SigMF collection, also one in an archive, stands for several. Any other file stands for itself.
+    """
+    if path.suffix.lower() == _COLLECTION_SUFFIX:
+        return [(path.with_name(name), None) for name in _listed_metadata(path, path.read_bytes())]
+    if path.name.lower().endswith(_ARCHIVE_SUFFIXES) and path.exists():
+        with ExitStack() as stack:
+            sizes, open_member = _archive_members(path, stack)
+            collections = [name for name in sizes if name.endswith(_COLLECTION_SUFFIX)]
+            if len(collections) == 1:
+                return [(path, name) for name in _listed_metadata(path, open_member(collections[0]).read())]
+    return [(path, None)]
+
+
+def _listed_metadata(path: Path, collection: bytes) -> list[str]:
+    """Return the names of the metadata files of the recordings that a collection lists."""
+    streams = json.loads(collection)["collection"].get("core:streams")
+    if not streams:
+        raise RefusedError(f"{path} lists no recordings in core:streams")
+    names = [stream["name"] if isinstance(stream, dict) else stream[0] for stream in streams]
+    return [Path(name).name.removesuffix(_META_SUFFIX) + _META_SUFFIX for name in names]
+
+
+def _archive_members(path: Path, stack: ExitStack) -> tuple[dict[str, int], Any]:
+    """Open a zip or tar archive, and return its files' sizes by name, and the function that opens one of them."""
     open_member: Any
     if zipfile.is_zipfile(path) and path.suffix.lower() == ".zip":
         zip_archive = stack.enter_context(zipfile.ZipFile(path))
@@ -219,11 +271,18 @@ def _open_archive(path: Path, stack: ExitStack) -> _SigmfContents:
         sizes = {member.name: member.size for member in tar_archive if member.isfile()}
         open_member = tar_archive.extractfile
     # macOS adds a companion named ._NAME for each file.
-    meta_names = [name for name in sizes if name.endswith(_META_SUFFIX) and not Path(name).name.startswith("._")]
+    return {name: size for name, size in sizes.items() if not Path(name).name.startswith("._")}, open_member
+
+
+def _open_archive(path: Path, member: str | None, stack: ExitStack) -> _SigmfContents:
+    """Open the recording `member` of an archive, or its only one, without unpacking it. `stack` closes it."""
+    sizes, open_member = _archive_members(path, stack)
+    meta_names = [name for name in sizes if name.endswith(_META_SUFFIX) and member in (None, Path(name).name)]
     if len(meta_names) == 1:
         meta_name = meta_names[0]
         data_name = meta_name.removesuffix(_META_SUFFIX) + _DATA_SUFFIX
         if data_name in sizes:
             metadata = _read_metadata(meta_name, open_member(meta_name))
             return _SigmfContents(metadata, open_member(data_name), sizes[data_name])
-    raise RefusedError(f"{path} must hold one recording, and has {', '.join(sizes) or 'nothing'}: unpack it")
+    wanted = f"{member} and its samples" if member else "one recording or a collection"
+    raise RefusedError(f"{path} must hold {wanted}, and has {', '.join(sizes) or 'nothing'}: unpack it")

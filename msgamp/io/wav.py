@@ -6,7 +6,9 @@ Each pair of channels is I and Q of one antenna. With an odd number of channels,
 
 from __future__ import annotations
 
+import re
 import struct
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import IO
@@ -73,11 +75,37 @@ def _chunks(path: Path, file: IO[bytes]) -> tuple[dict[bytes, bytes], int, int]:
         if name == b"data" and b"fmt " in chunks:
             if size == _UNKNOWN_SIZE:
                 size = struct.unpack_from("<Q", chunks[b"ds64"], 8)[0] if b"ds64" in chunks else 0
-            rest = path.stat().st_size - first
-            return chunks, first, min(size or rest, rest)  # an interrupted recorder leaves a wrong size
+            return chunks, first, _true_size(path, file, first, size)
         chunks[name] = file.read(min(size, 256))
         file.seek(first + size + size % 2)
     raise RefusedError(f"{path} is a WAV file without samples, or a truncated one")
+
+
+def _true_size(path: Path, file: IO[bytes], first: int, stated: int) -> int:
+    """Return the size of the samples that begin at byte `first`. They reach to the next chunk, or to the file's end.
+
+    A recorder that is interrupted leaves a wrong size, and beyond 4 GiB the size wraps around or stays at its limit.
+    """
+    rest = path.stat().st_size - first
+    if not 0 < stated < rest:
+        return rest
+    sizes = range(stated, rest + 1, 1 << 32)
+    size = next((size for size in sizes if _is_end_of_samples(file, first + size + size % 2, first + rest)), rest)
+    if size != stated:
+        warnings.warn(
+            f"{path} has {size:,} bytes of samples, and all are read; its header says {stated:,}", stacklevel=1
+        )
+    return size
+
+
+def _is_end_of_samples(file: IO[bytes], position: int, file_size: int) -> bool:
+    """Return whether the file ends at `position`, or goes on with a chunk or with a tag of an audio program."""
+    file.seek(position)
+    header = file.read(8)
+    if len(header) < 8 or header.startswith((b"ID3", b"TAG")):
+        return True
+    name, size = struct.unpack("<4sI", header)
+    return re.fullmatch(rb"[A-Za-z_][\w ]{3}", name) is not None and position + 8 + size <= file_size
 
 
 def _decoded(data: Array, coding: int, width: int) -> Array:

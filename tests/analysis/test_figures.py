@@ -90,6 +90,34 @@ def test_points_with_titles_comments_and_missing_values(cells, tmp_path, text):
     assert data.to_numpy().tolist() == [["#1 lab", 0, 0.25]]
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "SNR (dB),M,aer\n0,4,0.25\n8,32,0.05\n",
+        "SNR / dB;M;AER [%]\n0;4;25\n8;32;5\n",
+        "snr_db,M,Activity error rate per symbol\n0,4,0.25\n8,32,0.05\n",
+        "snr M aer\n0 4 0.25\n8 32 0.05\n",
+        "Their aer against M\n# SNR (dB)   M   aer\n  0   4   0,25\n  8  32   5 %\n",
+        'source snr M aer\n"Their Fig. 3" 0 4 0.25\nTheir Fig. 3  8  32  0.05\n',
+    ],
+)
+def test_points_with_units_and_spaces_land_in_their_own_figure(cells, tmp_path, text):
+    write(tmp_path, "theirs.csv", text)
+    for snr, expected in ((0, [4, 0.25]), (8, [32, 0.05])):
+        data = analysis.plot_points(cells[cells.snr == snr], "aer", "M", tmp_path / "theirs.csv", ax=Figure().gca())
+        assert data[["M", "aer"]].to_numpy().tolist() == [expected]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [("SNR (linear),aer\n1,0.25\n", "dB"), ("snr,aer (dB)\n0,-6\n", "linear"), ("snr M aer\n0 0.25\n", "line 2")],
+)
+def test_points_in_another_unit_or_with_a_gap_are_refused(cells, tmp_path, text, cause):
+    write(tmp_path, "theirs.csv", text)
+    with pytest.raises(ConfigError, match=cause):
+        analysis.agreement(cells, tmp_path / "theirs.csv")
+
+
 def test_latex_gets_accented_names_and_a_warning_of_other_letters(tmp_path, capsys):
     assert for_latex("Stefanovic\u0301, Yıldız") == "Stefanović, Yıldız"
     assert capsys.readouterr().err == ""

@@ -5,6 +5,7 @@ import json
 import struct
 import subprocess
 import sys
+import tarfile
 import wave
 from pathlib import Path
 
@@ -15,6 +16,7 @@ import sigmf
 
 from msgamp import Waveform
 from msgamp.__main__ import main
+from msgamp.io.wav import open_wav
 from tests.support import ROOT
 
 TRUTH = Waveform(devices=8, pilot_length=48, window=1200, antennas=2, activity=0.05, cut_frames=False).draw()
@@ -92,6 +94,63 @@ def test_a_file_for_each_antenna(folder):
     for words in (["0.cs16", "1.cs16"], ["all.sigmf-collection"]):
         assert frames(*words) == FRAMES
         assert np.load("out/channels.npz")["taps"].shape == (len(FRAMES), 13, 2)
+
+
+@pytest.mark.parametrize(("stated", "tail"), [(400, b""), (1200, b"LIST\x04\0\0\0INFO"), (1200, b"TAG" + bytes(125))])
+def test_a_wav_file_is_read_to_the_end_of_its_samples_whatever_its_header_says(folder, capsys, stated, tail):
+    scipy.io.wavfile.write("rx.wav", 10**6, integers(Y))
+    content = bytearray(Path("rx.wav").read_bytes())
+    struct.pack_into("<I", content, content.index(b"data") + 4, 8 * stated)
+    Path("rx.wav").write_bytes(content + tail)
+    assert frames("rx.wav") == FRAMES
+    shown = capsys.readouterr()
+    assert "1,200 samples" in shown.out
+    assert ("header" in shown.err) == (stated == 400)
+
+
+def test_the_size_of_a_wav_file_may_wrap_around(folder):
+    scipy.io.wavfile.write("rx.wav", 10**6, integers(Y))
+    with Path("rx.wav").open("r+b") as file:  # the file system stores nothing for the gap
+        file.seek(2**32, 2)
+        file.write(b"LIST\x04\0\0\0INFO")
+        with pytest.warns(UserWarning, match="header"):
+            assert open_wav(Path("rx.wav"), file)[0].shape == (2**32 // 8 + 1200, 2)
+
+
+@pytest.mark.parametrize(
+    ("header", "flags"),
+    [(b"format=cs16 channels=2 rate=1e6".ljust(149), ()), (bytes(range(37)), ("--header-bytes", "37"))],
+)
+def test_a_header_before_raw_samples(folder, header, flags):
+    Path("rx.cs16").write_bytes(header + integers(Y).tobytes())
+    assert frames("rx.cs16", "--channels", "2", *flags) == FRAMES
+
+
+@pytest.mark.parametrize("kind", ["cf32", "npy", "sigmf"])
+def test_consecutive_parts_are_joined_even_within_a_frame(folder, kind):
+    names = [f"part_{number}.{kind}" for number in range(3)]
+    cut = FRAMES[0][1] + 20
+    for number, part in enumerate(np.split(Y, [cut, cut + 1])):
+        if kind == "sigmf":
+            names[number] = write_sigmf(folder, f"part_{number}", part)
+        elif kind == "npy":
+            np.save(names[number], part)
+        else:
+            part.astype("<c8").tofile(names[number])
+    assert frames(*names, "--consecutive", "--channels", "2") == FRAMES
+
+
+def test_a_sigmf_archive_with_a_collection(folder):
+    names = [write_sigmf(folder, name, Y[:, [antenna]]) for antenna, name in enumerate(["west", "east"])]
+    streams = [{"name": "west", "hash": ""}, {"name": "east", "hash": ""}]
+    Path("all.sigmf-collection").write_text(json.dumps({"collection": {"core:streams": streams}}))
+    with tarfile.open("all.sigmf", "w") as archive:
+        for path in sorted(folder.glob("*.sigmf-*")):
+            archive.add(path, f"all/{path.stem}/{path.name}")
+    assert frames("all.sigmf") == FRAMES
+    channels = np.load("out/channels.npz")["channels"]
+    assert frames(*names) == FRAMES
+    assert np.array_equal(np.load("out/channels.npz")["channels"], channels)
 
 
 def test_no_frame_spans_a_gap(folder, capsys):
