@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from msgamp import checks
 from msgamp._types import Array
-from msgamp.algorithms.frame_search import Search, window_frames
+from msgamp.algorithms.frame_search import Search, least_spacing, window_frames
 from msgamp.arrays import finite_array, per_device, signal_arrays
 from msgamp.dictionaries import FrameStarts
 from msgamp.problem import Problem
@@ -160,7 +160,7 @@ def _single_frames(baseband: Iterable[Array], search: _ScaledSearch, report: _Re
     """Yield each complete frame."""
     length = report.length
     pieces = (piece[None] for piece in without_tones(baseband, length))
-    for found in each_frame_once(pieces, search, length, window_frames(length)):
+    for found in each_frame_once(pieces, search, length, window_frames(length), least_spacing(length)):
         is_complete = (found.start >= 0) & (found.start + length <= search.end)
         yield from report.frames(found[is_complete])
 

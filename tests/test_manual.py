@@ -72,7 +72,6 @@ def test_the_sigmf_example_misses_few_frames(sigmf_counts):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, reason="0.32 % of its frames are false: weak frames get too high a probability")
 def test_the_sigmf_example_finds_few_false_frames(sigmf_counts):
     _, frames, false = sigmf_counts
     assert false / frames <= 0.003

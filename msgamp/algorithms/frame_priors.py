@@ -35,6 +35,8 @@ _FRAMES_KEPT = 400
 # one is 2.5 dB higher, up to where u saturates.
 _LOWEST_DEFLECTION = 6
 _LEVEL_FACTORS = 10 ** (0.25 * np.arange(11))
+# About this γ makes a frame doubtful: a stronger one is sure, and a weaker one is not found at all.
+_DOUBTFUL_SNR = 10
 
 
 def _frequencies(width: float, statistic: Array) -> Array:
@@ -70,16 +72,32 @@ class Priors:
         self._counts = np.full(len(_LEVEL_FACTORS), 1 / len(_LEVEL_FACTORS))
         self._starts = 0
         self._total_gain = 0.0
+        self._whole_signals = 0
+        self._partial_signals = 0
+        self._pilot_energies = problem.pilot_energies
 
     @property
     def known_noise_var(self) -> float | None:
         return None if "noise_var" in self.unknown else self.noise_var
 
+    def whole_odds(self, is_whole: Array) -> float:
+        """Return the log-odds that a signal is a whole pilot, against one given half.
+
+        `is_whole` tells that of the present window's sure signals. One of each kind is assumed at first.
+        """
+        whole = self._whole_signals + np.count_nonzero(is_whole)
+        partial = self._partial_signals + np.count_nonzero(~is_whole)
+        return float(np.log((whole + 1) / (partial + 1)))
+
     def ridge(self, frames: Bursts) -> Array:
-        """Return σ²/β of each frame, or 0 if that is not known."""
-        if "gain" in self.unknown:
-            return np.zeros(len(frames))
-        return self.noise_var / self._problem.gain[frames.device]
+        """Return Λ of each frame: σ²/β, or 0 if that is not known, and more for a doubtful frame.
+
+        A frame with the probability p has the prior variance pβ, so that it takes little from its neighbours. That
+        raises Λ by (1/p − 1) σ²/β, for which σ²/β is taken as ‖φ‖²/γ at the γ of doubtful frames.
+        """
+        problem = self._problem
+        for_doubt = np.exp(-frames.odds) * self._pilot_energies[frames.device] / _DOUBTFUL_SNR
+        return for_doubt if "gain" in self.unknown else for_doubt + self.noise_var / problem.gain[frames.device]
 
     def false_alarm_rate(self, statistic: Array, columns: int, scanned: Array) -> Array:
         """Return how often per sample noise reaches this `statistic`, at the `scanned` frequencies."""
@@ -115,6 +133,11 @@ class Priors:
         if len(colours):
             self._colour_count = min(self._colour_count + len(colours), 10 * _FRAMES_KEPT)
             self.colour += (float(np.median(colours)) - self.colour) * len(colours) / self._colour_count
+
+    def observe_parts(self, is_whole: Array) -> None:
+        """Count the signals that are surely there, by whether each is a whole pilot."""
+        self._whole_signals += int(np.count_nonzero(is_whole))
+        self._partial_signals += int(np.count_nonzero(~is_whole))
 
     def learn(self, frames: Bursts, doubts: Array, noise_var: float, samples: int, counts: Array | float = 0) -> None:
         """Learn from a window.

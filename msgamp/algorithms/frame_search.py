@@ -8,7 +8,8 @@ A window is searched in rounds, until one changes nothing:
 
 1. Correlate the residual with all pilots at all starts and frequencies, and propose the best peaks (`streams.scan`).
 2. Test each against the noise around it (`streams.significance`), and admit those that are possible.
-3. Fit all admitted frames together, refine their offsets, and add significant echoes (`streams.fitting`).
+3. Fit all admitted frames together, the doubtful ones only in part. Refine their offsets, and add significant echoes
+   (`streams.fitting`).
 4. Test each again, now without the others' signals, and drop those that are no longer possible.
 
 `frame_priors` turns a test's result into log-odds, and into a false-alarm rate. The method is this project's own.
@@ -20,6 +21,7 @@ from collections import Counter
 from dataclasses import replace
 
 import numpy as np
+import scipy
 
 from msgamp._types import Array
 from msgamp.algorithms.frame_priors import Priors
@@ -27,15 +29,16 @@ from msgamp.algorithms.registry import algorithm
 from msgamp.dictionaries import FrameStarts
 from msgamp.estimates import Estimate
 from msgamp.problem import Problem
+from msgamp.streams._proposals import own_signals, with_best_lags, with_second_taps
 from msgamp.streams.bursts import Bursts, TappedBursts
 from msgamp.streams.fitting import WHOLE, Fit, Hypothesis
 from msgamp.streams.reporting import as_estimate, each_frame_once
 from msgamp.streams.scan import Correlator, Scan
 from msgamp.streams.significance import Matches, Noise, Verdict
-from msgamp.streams.window import Window, power
+from msgamp.streams.window import Window
 
 # A frame is possible if it is within this many nats of being reported.
-_POSSIBLE = 2.0
+_POSSIBLE = 3.0
 # Limits on the rounds of a window, and on the fits of a round.
 _MOST_ROUNDS = 24
 _MOST_FITS = 6
@@ -43,6 +46,14 @@ _MOST_FITS = 6
 _MOST_DROPS = 2
 # The offsets have converged when no step gains more nats than this.
 _CONVERGED_RISE = 1.0
+# The frames' probabilities have converged when none changes by more than this.
+_CONVERGED_PROBABILITY = 0.2
+# In the fit, no frame has lower log-odds than this. One that has is about to be dropped.
+_LEAST_ODDS = -5.0
+# A pilot usually belongs to one device, whose frames cannot overlap. So it is this much less likely that two do.
+_SHARED_PILOT_ODDS = -np.log(100)
+# A frame gets two taps in place of a timing offset if that gains so many nats.
+_TWO_TAP_GAIN = 5.0
 # The steps of expectation maximisation that learn the rates from a window.
 _EM_STEPS = 8
 # A window has at least so many frame lengths, and so many samples.
@@ -53,6 +64,11 @@ _WINDOW_SAMPLES = 512
 def window_frames(length: int) -> int:
     """Return the length of the windows that suit the search, in frames of this `length`."""
     return max(_WINDOW_FRAMES, -(-_WINDOW_SAMPLES // length))
+
+
+def least_spacing(length: int) -> int:
+    """Return the fewest samples between two frames with one pilot of this `length` that are told apart."""
+    return length // 4 + 1
 
 
 class Search:
@@ -66,6 +82,7 @@ class Search:
 
     Attributes:
         rounds: The number of rounds so far.
+        least_spacing: The fewest samples between two frames with one pilot. Closer signals are taken for echoes.
     """
 
     def __init__(self, problem: Problem, false_alarm_rate: float | None = None, periodic: bool = False) -> None:
@@ -76,6 +93,7 @@ class Search:
         self.false_alarm_rate = false_alarm_rate
         self.correlator = Correlator(problem.pilots, problem.dictionary.frequency_offset or 0, periodic)
         self.reach = problem.dictionary.reach_of_echoes(length)
+        self.least_spacing = length if periodic else max(least_spacing(length), self.reach + 1)
         self.fit_flops = 0.0
         self._pilots = problem.pilots
         self._periodic = periodic
@@ -134,68 +152,78 @@ class _Pursuit:
 
     def _refit(self, hypothesis: Hypothesis) -> None:
         self.fit = Fit(self._window, hypothesis, self._priors.ridge(hypothesis.frames))
-        known = self._priors.known_noise_var
-        self._noise = Noise(self._window, self.fit.residual, self.fit.free, known, self._priors.colour)
+        priors = self._priors
+        self._noise = Noise(
+            self._window,
+            self.fit.residual,
+            self.fit.free,
+            priors.known_noise_var,
+            priors.colour,
+            absorbed=self.fit.absorbed_noise(priors.spreads),
+            whole_odds=priors.whole_odds(hypothesis.part[hypothesis.frames.odds > _POSSIBLE] == WHOLE),
+        )
         self._search.fit_flops += self.fit.flops
 
     def _admitted(self) -> Hypothesis:
         """Steps 1 and 2: return the new frames that are possible."""
         window = self._window
         present = self.fit.hypothesis
-        # A device does not overlap itself. A partial match stands only for its own place.
-        reach = np.where(present.part == WHOLE, window.length, present.reach + 1)
-        frames = self._scan.candidates(self.fit.residual[:-1], present.frames, reach)
+        residual = self.fit.residual
+        # A partial match stands only for its own place.
+        reach = np.where(present.part == WHOLE, self._search.least_spacing, present.reach + 1)
+        frames = self._scan.candidates(residual[:-1], present.frames, reach)
         places = zip(frames.device.tolist(), frames.start.tolist(), strict=True)
-        frames = frames[np.array([self._drops[place] < _MOST_DROPS for place in places], bool)]
-        frames = self._with_best_lags(frames)
+        drops = np.array([self._drops[place] for place in places], int)
+        frames = frames[drops < _MOST_DROPS]
+        was_dropped = drops[drops < _MOST_DROPS] > 0
 
-        rows = window.rows(frames)
-        shapes = window.shapes(frames)
-        correlation = (shapes.conj()[:, None] @ self.fit.residual[rows])[:, 0]
-        energy = np.maximum((abs(shapes) ** 2 * self.fit.free[rows]).sum(axis=1), 1e-20)
-        own_signal = (
-            shapes[:, :, None] * (correlation / np.maximum((abs(shapes) ** 2).sum(axis=1), 1e-20)[:, None])[:, None]
-        )
-        matches = Matches(rows, shapes, correlation / np.sqrt(energy)[:, None], own_signal, is_subtracted=False)
-        verdict = self._noise.judge(matches)
+        single = Hypothesis.of(with_best_lags(window, residual, frames, self._priors.spreads[1]), present.reach)
+        admitted, verdict = self._tested(single)
         self._priors.observe_colours(verdict.colour)
 
-        is_possible = self._surplus(frames, verdict, energy) > -_POSSIBLE
-        return replace(Hypothesis.of(frames, present.reach), part=verdict.part)[is_possible]
+        # A second tap would stand in for the offsets, so it is only tried where one tap has failed.
+        failed = np.flatnonzero(was_dropped | (admitted.frames.odds < 0))
+        clear, with_two_taps = with_second_taps(window, residual, Hypothesis.of(frames[failed], present.reach))
+        if len(clear):
+            tapped, _ = self._tested(with_two_taps)
+            is_better = tapped.frames.odds > admitted.frames.odds[failed[clear]] + _TWO_TAP_GAIN
+            others = np.delete(np.arange(len(admitted)), failed[clear][is_better])
+            admitted = admitted[others].joined(tapped[is_better])
+        return admitted[admitted.frames.odds > -_POSSIBLE]
 
-    def _with_best_lags(self, frames: Bursts) -> Bursts:
-        """Return the frames with a first timing offset, from the middle of each third of its range.
-
-        A frame that lies midway between two samples matches either of them so badly that it would mask itself.
-        """
-        largest = min(np.sqrt(3 * self._priors.spreads[1]), 0.5)
-        if not largest:
-            return frames
-        lags = largest * np.array([0, -2 / 3, 2 / 3])
-        residual = self.fit.residual[self._window.rows(frames)]
-        explained = []
-        for lag in lags:
-            shapes = self._window.shapes(frames.nudged(np.full(len(frames), lag)))
-            correlation = (shapes.conj()[:, None] @ residual)[:, 0]
-            explained.append(power(correlation) / np.maximum(power(shapes), 1e-30))
-        return frames.nudged(lags[np.argmax(explained, axis=0)])
+    def _tested(self, proposed: Hypothesis) -> tuple[Hypothesis, Verdict]:
+        """Return frames that are not fitted yet with their log-odds and their parts, and the verdict on them."""
+        frames = proposed.frames
+        rows = self._window.rows(frames)
+        shapes = self._window.shapes(frames)
+        residual = self.fit.residual[rows]
+        correlation = (shapes.conj()[:, None] @ residual)[:, 0]
+        energy = np.maximum((abs(shapes) ** 2 * self.fit.free[rows]).sum(axis=1), 1e-20)
+        own_signal = own_signals(proposed, shapes, residual)
+        matches = Matches(rows, shapes, correlation / np.sqrt(energy)[:, None], own_signal, is_subtracted=False)
+        verdict = self._noise.judge(matches)
+        frames = replace(frames, odds=self._surplus(frames, verdict, energy))
+        return replace(proposed, frames=frames, part=verdict.part), verdict
 
     def _settle(self) -> None:
         """Steps 3 and 4, until they change nothing."""
         for _ in range(_MOST_FITS):
             fit = self.fit
             verdict = self._verdict()
-            is_dropped = self._weakest(self._surplus(fit.hypothesis.frames, verdict, fit.energy))
+            surplus = self._surplus(fit.hypothesis.frames, verdict, fit.energy)
+            is_dropped = self._weakest(surplus)
+            change = abs(scipy.special.expit(surplus) - scipy.special.expit(fit.hypothesis.frames.odds))
             refined, _, rise = fit.refined(self._priors.spreads)
             has_converged = rise < _CONVERGED_RISE
             if has_converged:  # before that, echoes would stand in for the offsets
                 refined = replace(fit.hypothesis, taps=fit.significant_taps())
             is_same = np.array_equal(refined.taps, fit.hypothesis.taps) and np.array_equal(refined.part, verdict.part)
-            if has_converged and is_same and not is_dropped.any():
+            if has_converged and is_same and change.max(initial=0) < _CONVERGED_PROBABILITY and not is_dropped.any():
                 return
             dropped = fit.hypothesis.frames[is_dropped]
             self._drops.update(zip(dropped.device.tolist(), dropped.start.tolist(), strict=True))
-            self._refit(replace(refined, part=verdict.part)[~is_dropped])
+            frames = replace(refined.frames, odds=np.maximum(surplus, _LEAST_ODDS))
+            self._refit(replace(refined, frames=frames, part=verdict.part)[~is_dropped])
 
     def _verdict(self, on_the_grid: bool = False) -> Verdict:
         """Test the fitted frames. `on_the_grid` tests them at whole samples, without the gain of a timing offset."""
@@ -236,17 +264,28 @@ class _Pursuit:
     def _surplus(self, frames: Bursts, verdict: Verdict, energy: Array) -> Array:
         """Return the nats by which each frame exceeds what it needs to be reported.
 
-        A frame's SNR rises as its neighbours are found. So here, all levels count as equally likely.
+        A frame's SNR rises as its neighbours are found. So it need not have a level that is usual in the stream.
         """
         priors = self._priors
         likelihoods = priors.log_likelihoods(frames, verdict, energy, self._columns)
-        average = np.logaddexp.reduce(likelihoods, axis=1, keepdims=True) - np.log(likelihoods.shape[1])
-        counts = np.full(likelihoods.shape[1], len(self.fit.hypothesis) / likelihoods.shape[1])
-        surplus = priors.log_odds(frames, np.broadcast_to(average, likelihoods.shape), counts, self._starts)
+        levels = likelihoods.shape[1]
+        average = np.logaddexp.reduce(likelihoods, axis=1, keepdims=True) - np.log(levels)
+        expected_frames = scipy.special.expit(self.fit.hypothesis.frames.odds).sum()
+        counts = np.full(levels, expected_frames / levels)
+        at_any_level = priors.log_odds(frames, np.broadcast_to(average, likelihoods.shape), counts, self._starts)
+        at_usual_levels = priors.log_odds(frames, likelihoods, counts, self._starts)
+        surplus = np.maximum(at_any_level, at_usual_levels) + self._sharing_odds(frames)
         if self._search.false_alarm_rate is None:
             return surplus
         rate = priors.false_alarm_rate(verdict.statistic, self._columns, self._search.correlator.turns)
         return np.maximum(surplus, np.log(self._search.false_alarm_rate / np.maximum(rate, 1e-300)))
+
+    def _sharing_odds(self, frames: Bursts) -> Array:
+        """Return the prior log-odds against each frame that overlaps a likelier one with its pilot, and else 0."""
+        present = self.fit.hypothesis.frames[self.fit.hypothesis.part == WHOLE]
+        distance = self._window.distance(frames.start[:, None], present.start)
+        shares = (frames.device[:, None] == present.device) & (distance > 0) & (distance < self._window.length)
+        return _SHARED_PILOT_ODDS * (shares & (present.odds > frames.odds[:, None])).any(axis=1)
 
     def _weakest(self, surplus: Array) -> Array:
         """Return which frames to drop: those that are no longer possible, unless a worse one overlaps them."""
@@ -265,9 +304,11 @@ class _Pursuit:
         is_complete = (frames.start >= 0) & (frames.start < self._starts) | self._window.periodic
         is_whole = verdict.margin > 0
 
+        sharing_odds = self._sharing_odds(frames)
         counts = np.zeros(likelihoods.shape[1])
         for _ in range(_EM_STEPS):  # the rates of the levels and the odds depend on each other
-            odds = np.minimum(priors.log_odds(frames, likelihoods, counts, self._starts), verdict.margin)
+            odds = priors.log_odds(frames, likelihoods, counts, self._starts) + sharing_odds
+            odds = np.minimum(odds, verdict.margin)
             counts = priors.counts_of(likelihoods[is_complete], odds[is_complete], counts)
 
         found = replace(frames, channels=fit.channels[:, fit.hypothesis.reach].astype(np.complex64), odds=odds)
@@ -276,6 +317,7 @@ class _Pursuit:
             rate = priors.false_alarm_rate(self._as_scanned().statistic, self._columns, self._search.correlator.turns)
             is_reported = is_whole & (rate < self._search.false_alarm_rate)
         is_sure = is_complete & (odds > 0)
+        priors.observe_parts(is_whole[is_complete & (frames.odds > _POSSIBLE)])
         _, doubts, _ = fit.refined(priors.spreads)
         priors.learn(found[is_sure], doubts[is_sure], self._noise.usual_level, self._starts, counts)
         return TappedBursts(**vars(found), taps=fit.channels.astype(np.complex64))[is_reported]
@@ -289,12 +331,13 @@ class _Pursuit:
     learns=("noise_var", "activity", "gain"),
     takes=("waveform",),
     entry_bytes=24,
-    revision=2,
+    revision=3,
 )
 def frame_search(problem: Problem) -> Estimate:
     """Report the frames that are more likely present than not."""
     search = Search(problem)
-    found = list(each_frame_once([problem.y], search, len(problem.pilots), window_frames(len(problem.pilots))))
+    length = len(problem.pilots)
+    found = list(each_frame_once([problem.y], search, length, window_frames(length), least_spacing(length)))
     return as_estimate(
         problem,
         [frames[frames.odds > 0] for frames in found],

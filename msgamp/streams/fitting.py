@@ -190,6 +190,22 @@ class Fit:
         variances = prior / (1 + prior * information)
         return replace(self.hypothesis, frames=moved), variances.T, float((step**2 * information).max() / 2)
 
+    def absorbed_noise(self, spreads: Array) -> Array:
+        """Return the power per antenna that the fit takes from each sample beyond what `free` allows for, (T + 1,).
+
+        A frame is noise with the probability 1 − p, and the fit then takes all its signal from that noise. An offset
+        with the prior variance P and the posterior variance V takes (1 − V/P)/2 of one value of the noise.
+        """
+        doubt = scipy.special.expit(-self.hypothesis.frames.odds)
+        absorbed = doubt[:, None] * power(self.own_signal)
+        if spreads.any():
+            _, variances, _ = self.refined(spreads)
+            fitted_values = (1 - variances[:, spreads > 0] / spreads[spreads > 0]).sum(axis=1) / 2
+            energies = abs(self.shapes) ** 2
+            fractions = energies / np.maximum(energies.sum(axis=1, keepdims=True), 1e-30)
+            absorbed = absorbed + (fitted_values * self._noise_levels() / self.residual.shape[1])[:, None] * fractions
+        return np.bincount(self.rows.ravel(), absorbed.ravel(), len(self.residual)) * self.window.recorded
+
     def significant_taps(self) -> Array:
         """Return the `Hypothesis.taps` without the echoes that explain too little, and with those in the residual."""
         hypothesis = self.hypothesis

@@ -24,7 +24,11 @@ _Found = TypeVar("_Found", bound=Bursts)
 
 
 def each_frame_once(
-    pieces: Iterable[Any], solve: Callable[[int, Array], _Found], length: int, window: int = WINDOW
+    pieces: Iterable[Any],
+    solve: Callable[[int, Array], _Found],
+    length: int,
+    window: int = WINDOW,
+    spacing: int | None = None,
 ) -> Iterator[_Found]:
     """Yield the frames of a stream in order, a window at a time, including those that the stream's ends cut.
 
@@ -33,7 +37,9 @@ def each_frame_once(
         solve: `solve(offset, samples)` returns a window's frames, with starts counted from that of the stream.
         length: L.
         window: The length of a window, in frame lengths. All windows overlap by as much.
+        spacing: The fewest samples between two frames of one device. By default they overlap by less than half.
     """
+    spacing = spacing or length // 2 + 1
     latest_start: dict[int, int] = {}
     reported_up_to = -length
     found = None
@@ -41,24 +47,26 @@ def each_frame_once(
     for offset, y in cut_windows(pieces, window * length, step * length):
         found = solve(offset, y[0])
         limit = offset + (1 + step) * length
-        yield _new_frames(found, reported_up_to, limit, latest_start, length)
+        yield _new_frames(found, reported_up_to, limit, latest_start, length, spacing)
         reported_up_to = limit
     if found is not None:
-        yield _new_frames(found, reported_up_to, np.inf, latest_start, length)
+        yield _new_frames(found, reported_up_to, np.inf, latest_start, length, spacing)
 
 
-def _new_frames(found: _Found, first: int, limit: float, latest_start: dict[int, int], length: int) -> _Found:
+def _new_frames(
+    found: _Found, first: int, limit: float, latest_start: dict[int, int], length: int, spacing: int
+) -> _Found:
     """Return the frames that start from `first` to before `limit`, and enter them in `latest_start` by device.
 
-    Two windows may differ a little on a start. So a start shortly before `first` counts too, unless its frame
-    mostly overlaps the device's latest one.
+    Two windows may differ a little on a start. So a start shortly before `first` counts too, unless it is less than
+    `spacing` after the device's latest one.
     """
     chosen = []
     for index in np.lexsort((found.device, found.start)):
         device = int(found.device[index])
         start = int(found.start[index])
         is_due = first - length // 4 <= start < limit
-        if is_due and start - latest_start.get(device, -2 * length) > length // 2:
+        if is_due and start - latest_start.get(device, -2 * length) >= spacing:
             latest_start[device] = start
             chosen.append(index)
     return found[np.array(chosen, int)]

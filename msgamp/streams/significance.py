@@ -8,7 +8,8 @@ Electronic Systems 22(2), 1986),
 
 The reference is the residual under the frame itself, so payload and other traffic raise the threshold exactly where
 they are. Only if the whole window has one noise level are all its samples the reference, which is more sensitive. A
-known noise variance is used wherever the residual agrees with it.
+known noise variance is used wherever the residual agrees with it. Where the residual is only a little stronger, as
+frames that are too weak to be found make it, half of the reference is usual noise that is raised to its level.
 
 Noise whose spectrum resembles the pilot's raises the variance of z by a factor κ, the *colour*. It then has only n/κ
 independent samples. The result is given as the value u that a Gamma(M) variable exceeds with the same probability.
@@ -27,10 +28,14 @@ from msgamp.streams.window import Window, power
 
 # A measured level or colour differs from the usual one if it is so many standard deviations away.
 _DEVIATIONS = 2.5
-# A window has one noise level if at least this fraction of it agrees with its median.
+# Up to this factor above or below the usual level, the noise is taken to be of the usual kind.
+_SIMILAR_LEVEL = 2.0
+# A window has one noise level if at least this fraction of it is similar to its median.
 _MOSTLY = 0.75
 # A sample belongs to a pilot if the pilot's local power there is above this fraction of its mean.
 _LEAST_ENVELOPE = 0.05
+# The power beside a frame is averaged over this many samples.
+_NEARBY_SAMPLES = 9
 # The noise is at least this fraction of the window's power, or rounding errors would pass for frames.
 _LEAST_NOISE = 1e-7
 # The number of reference samples that stands for a known noise variance.
@@ -63,7 +68,7 @@ class Verdict(NamedTuple):
         level: The noise variance per antenna that the atom was judged against, times κ.
         colour: The κ that was measured around it.
         part: Which of `PARTS` of the pilot matches best.
-        margin: The nats by which the whole pilot matches better than its best half.
+        margin: The log-odds that the signal is the whole pilot, and not its best half.
     """
 
     statistic: Array
@@ -76,11 +81,27 @@ class Verdict(NamedTuple):
 class Noise:
     """The noise of a window, as a fit's `residual` and `free` show it.
 
+    Args:
+        known: The noise variance, if it is known.
+        colour: The usual κ.
+        absorbed: The power that the fit has wrongly taken from each sample of the residual, (T + 1,).
+        whole_odds: The prior log-odds that a signal is a whole pilot, against one of its halves.
+
     Attributes:
         usual_level: The known noise variance, or else the median of the local ones.
     """
 
-    def __init__(self, window: Window, residual: Array, free: Array, known: float | None, colour: float) -> None:
+    def __init__(
+        self,
+        window: Window,
+        residual: Array,
+        free: Array,
+        known: float | None,
+        colour: float,
+        absorbed: Array | float = 0.0,
+        whole_odds: float = 0.0,
+    ) -> None:
+        self._whole_odds = whole_odds
         self._window = window
         self._residual = residual
         self._free = free
@@ -89,17 +110,23 @@ class Noise:
         self._pooled: tuple[Array, float] | None = None
 
         columns = residual.shape[1]
-        local_free, local_power = scipy.ndimage.uniform_filter1d([free, power(residual)], window.length)
+        powers = power(residual) + absorbed
+        local_free, local_power = scipy.ndimage.uniform_filter1d([free, powers], window.length)
         is_usable = window.recorded & (local_free > 0.25)
         levels = np.maximum(local_power[is_usable] / local_free[is_usable], self._least_level)
         self.usual_level = max(known or (float(np.median(levels)) if len(levels) else 0.0), self._least_level)
         agrees = self._agrees(levels, window.length * local_free[is_usable])
         if known:
             self._pooled = (_KNOWN * self.usual_level * np.eye(columns), _KNOWN)
-        elif len(levels) >= 4 * window.length and agrees.mean() >= _MOSTLY:
+        elif (
+            len(levels) >= 4 * window.length
+            and agrees.any()
+            and _is_similar(levels / self.usual_level).mean() >= _MOSTLY
+        ):
             reference = np.flatnonzero(is_usable)[agrees]
             samples = float(free[reference].sum())
             scatter = residual[reference].T @ residual[reference].conj()
+            scatter *= powers[reference].sum() / max(power(residual[reference]).sum(), 1e-30)
             self._pooled = (scatter + samples * self._least_level * np.eye(columns), samples)
 
     def _agrees(self, levels: Array, samples: Array) -> Array:
@@ -121,24 +148,30 @@ class Noise:
 
         level = np.einsum("kmm->k", scatter).real / (columns * np.maximum(samples, 1))
         if self._pooled:
-            is_usual = self._agrees(level, samples)
+            usual_scatter, usual_samples = self._pooled
+            relative_level = level / self.usual_level
+            is_similar = _is_similar(relative_level)
+            is_usual = self._agrees(level, samples) | (is_similar & (relative_level < 1))
+            raised = (relative_level * samples / usual_samples)[:, None, None] * usual_scatter
+            scatter[is_similar] += raised[is_similar]
+            samples[is_similar] *= 2
             scatter[is_usual], samples[is_usual] = self._pooled
             level[is_usual] = self.usual_level
 
-        measured_colour, deviation = self._colours(matches, without_own)
+        measured_colour, deviation = self._colours(matches, without_own, level)
         is_unusual = measured_colour > self._usual_colour + _DEVIATIONS * deviation
         colour = np.where(is_unusual, measured_colour, self._usual_colour)
         combiner, probability = _test(matches.matched, scatter, samples, colour)
         statistic = scipy.special.gammainccinv(columns, probability.clip(1e-300, 1))
 
         combined = np.einsum("ksm,km->ks", without_own + matches.own_signal, combiner.conj())
-        part, margin = _best_part(matches.shapes, combined / np.sqrt(colour)[:, None])
+        part, margin = _best_part(matches.shapes, combined / np.sqrt(colour)[:, None], self._whole_odds)
         return Verdict(statistic, level * colour, measured_colour, part, margin)
 
-    def _colours(self, matches: Matches, without_own: Array) -> tuple[Array, Array]:
+    def _colours(self, matches: Matches, without_own: Array, level: Array) -> tuple[Array, Array]:
         """Return κ = Σ_f |A|² |R|² / (Σ_f |A|² · mean |R|²) of each atom, and its standard deviation in white noise.
 
-        A is the atom's spectrum, and R that of the residual within a frame length of it.
+        A is the atom's spectrum, and R that of the residual within a frame length of it. `level` is the noise under it.
         """
         _, span, columns = without_own.shape
         around = without_own
@@ -148,12 +181,21 @@ class Noise:
             rows = middle[:, None] + np.arange(-span, 2 * span)
             around = self._residual[np.where((rows >= 0) & (rows < last), rows, last)]
             around[:, span : 2 * span] = without_own
+            # A much stronger signal beside the frame, such as its own payload, says nothing of the noise under it.
+            nearby = scipy.ndimage.uniform_filter1d(power(around), _NEARBY_SAMPLES, axis=1)
+            highest = _SIMILAR_LEVEL**2 * level[:, None]
+            around = around * (highest / np.maximum(nearby, highest)).astype(np.float32)[:, :, None]
         size = around.shape[1] if self._window.periodic else scipy.fft.next_fast_len(around.shape[1])
         of_noise = power(scipy.fft.fft(around, size, axis=1)).astype(np.float64) + 1e-60
         of_atom = abs(scipy.fft.fft(matches.shapes, size)).astype(np.float64) ** 2 + 1e-60
         of_atom /= of_atom.mean(axis=1, keepdims=True)
         colour = (of_atom * of_noise).mean(axis=1) / of_noise.mean(axis=1)
         return colour, np.sqrt(of_atom.var(axis=1) / (size * columns))
+
+
+def _is_similar(relative_level: Array) -> Array:
+    """Return whether a level, relative to the usual one, may still be that of the usual kind of noise."""
+    return (relative_level > 1 / _SIMILAR_LEVEL) & (relative_level < _SIMILAR_LEVEL)
 
 
 def _test(matched: Array, scatter: Array, samples: Array, colour: Array) -> tuple[Array, Array]:
@@ -179,8 +221,8 @@ def _test(matched: Array, scatter: Array, samples: Array, colour: Array) -> tupl
     return weights * np.sqrt(samples / t)[:, None], probability
 
 
-def _best_part(shapes: Array, combined: Array) -> tuple[Array, Array]:
-    """Return the part of each pilot that explains most of `combined` (K, S), and the margin of the whole pilot.
+def _best_part(shapes: Array, combined: Array, whole_odds: float) -> tuple[Array, Array]:
+    """Return the likeliest part of each pilot in `combined` (K, S), and the margin of the whole pilot.
 
     A part explains |Σ a* y|² / Σ |a|² nats. Another signal may share half of a pilot, as a shorter training field does.
     """
@@ -190,5 +232,5 @@ def _best_part(shapes: Array, combined: Array) -> tuple[Array, Array]:
     # In a very short pilot, a half may hold all the energy.
     is_half = energies < 0.75 * energies[:, WHOLE, None]
     of_halves = np.where(is_half, explained, -np.inf)
-    margin = explained[:, WHOLE] - of_halves.max(axis=1)
+    margin = whole_odds + explained[:, WHOLE] - of_halves.max(axis=1)
     return np.where(margin > 0, WHOLE, of_halves.argmax(axis=1)), margin

@@ -129,3 +129,30 @@ def test_repeats_of_a_weak_pilot_are_combined():
     assert [(frame.device, frame.start) for frame in frames] == [(2, 10), (5, 70)]
     assert [frame.frequency_offset for frame in frames] == pytest.approx([1.3, -0.6], abs=0.15)
     assert not found(y, pilots, frequency_offset=2)
+
+
+PULSES = np.array([1, 0, 1, 0, 0, 0, 0, 1, 0, 1, 0, 0, 0, 0, 0, 0], float)
+
+
+@pytest.mark.parametrize("delay", [0, 0.15, 0.3, 0.5, 0.7])
+@pytest.mark.parametrize("snr", [24, 40])
+def test_short_pulses_between_two_samples_are_found_before_their_payload(delay, snr):
+    rng = np.random.default_rng(2)
+    y = 10 ** (-snr / 20) * noise(rng, 4000)
+    starts = np.arange(300, 3600, 470)
+    for start in starts:
+        bits = rng.integers(2, size=112)
+        sent = np.concatenate([PULSES, np.column_stack([bits, 1 - bits]).ravel()])
+        y[start : start + 241] += np.exp(2j * np.pi * rng.random()) * np.convolve(sent, [1 - delay, delay])
+    assert [frame.start for frame in found(y, PULSES)] == pytest.approx(starts + delay, abs=0.51)
+
+
+@pytest.mark.parametrize("spacing", [96, 95, 70, 48, 25])
+@pytest.mark.parametrize("antennas", [1, 4])
+def test_two_senders_of_one_pilot_may_overlap(spacing, antennas):
+    rng = np.random.default_rng(3)
+    pilots = sparse().draw().pilots
+    y = 0.1 * noise(rng, 1500, antennas)
+    for start in (400, 400 + spacing):
+        y[start : start + 96] += np.outer(pilots[:, 2], np.exp(2j * np.pi * rng.random(antennas)))
+    assert [(frame.device, frame.start) for frame in found(y, pilots)] == [(2, 400), (2, 400 + spacing)]

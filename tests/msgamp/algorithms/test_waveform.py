@@ -158,3 +158,18 @@ def test_silence_noise_and_no_noise():
     assert places(found(padded, draw)) == (draw.frames + np.array([0, 400])).tolist()
     with pytest.raises(ValueError, match=r"must be \(time, M\)"):
         found(draw.noise[0].T, draw)
+
+
+def test_weak_frames_are_missed_little_more_often_than_if_all_the_others_were_known():
+    missed = missed_by_the_bound = 0
+    for number in range(6):
+        draw = Waveform(window=1024, antennas=4, activity=0.03, cut_frames=False).draw(trial=number)
+        problem = draw.problem(-5)
+        atoms = dictionary(draw, *draw.frames.T)
+        covariance = np.linalg.inv(atoms.conj().T @ atoms / problem.noise_var + np.eye(atoms.shape[1]))
+        channels = covariance @ atoms.conj().T @ problem.y[0] / problem.noise_var
+        variances = covariance.diagonal().real
+        evidence = (abs(channels) ** 2).sum(axis=1) / variances + 4 * np.log(variances)
+        missed_by_the_bound += np.count_nonzero(evidence + np.log(problem.traffic.start_probability(0.03)) < 0)
+        missed += trial(draw, -5, "frame_search")[1]["frames_missed"]
+    assert missed < 1.4 * missed_by_the_bound
