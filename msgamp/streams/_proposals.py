@@ -1,4 +1,4 @@
-"""The first shapes of the frames that the scan proposes, which it knows only at whole samples."""
+"""The frames that the scan proposes: their first shapes between the samples, and the choice among them."""
 
 from __future__ import annotations
 
@@ -9,11 +9,13 @@ import scipy
 
 from msgamp._types import Array
 from msgamp.streams.bursts import Bursts
-from msgamp.streams.fitting import Hypothesis
+from msgamp.streams.fitting import Fit, Hypothesis
 from msgamp.streams.window import Window, power
 
 # Two taps are tried if they explain at least this fraction of the power under a pilot.
 _CLEAR_FIT = 0.5
+# An atom keeps at least this fraction of its energy beside the others, so that rounding errors are not amplified.
+_LEAST_NEW_ENERGY = 1e-3
 
 
 def with_best_lags(window: Window, residual: Array, frames: Bursts, lag_variance: float) -> Bursts:
@@ -59,6 +61,39 @@ def own_signals(proposed: Hypothesis, shapes: Array, samples: Array) -> Array:
         atoms = np.column_stack([np.roll(shapes[frame], delay) for delay in delays])
         signals[frame] = atoms @ np.linalg.lstsq(atoms, samples[frame])[0]
     return signals
+
+
+def best_first(fit: Fit, frames: Bursts, statistic: Array, ridge: Array, least_odds: float) -> Array:
+    """Choose among proposed frames one at a time, while the likeliest has log-odds above `least_odds`.
+
+    Return the log-odds with which each was chosen, or −∞. With q = Bᴴ Σ⁻¹ y and G = Bᴴ Σ⁻¹ B, choosing frame k takes
+    from the others what it explains:
+
+        g = G[:, k] / (G[k, k] + Λ_k),        q ← q − g q[k],        G ← G − g G[k].
+
+    A frame's `statistic` u is scaled as its match ‖q‖² / G changes, and its log-odds change by about as much as u.
+    """
+    correlations, gram = fit.further_atoms(frames)
+    shapes = fit.window.shapes(frames)
+    least_energy = _LEAST_NEW_ENERGY * _energies(shapes)
+    # The statistic rests on this estimate of G's diagonal, which ignores that Σ⁻¹ couples the samples.
+    tested_energy = np.maximum((abs(shapes) ** 2 * fit.free[fit.window.rows(frames)]).sum(axis=1), least_energy)
+    tested_match = np.maximum(power(correlations) / tested_energy, np.finfo(float).tiny)
+
+    chosen_odds = np.full(len(frames), -np.inf)
+    for _ in range(len(frames)):
+        energy = np.maximum(gram.diagonal().real, least_energy)
+        match = power(correlations) / energy
+        odds = frames.odds + statistic * (match / tested_match - 1)
+        odds[np.isfinite(chosen_odds)] = -np.inf
+        best = odds.argmax()
+        if odds[best] <= least_odds:
+            break
+        chosen_odds[best] = odds[best]
+        gain = gram[:, best] / (energy[best] + ridge[best])
+        correlations -= np.outer(gain, correlations[best])
+        gram -= np.outer(gain, gram[best])
+    return chosen_odds
 
 
 def _explained(shapes: Array, samples: Array) -> Array:

@@ -118,6 +118,8 @@ class Fit:
         y = np.vstack([window.y, np.zeros((1, columns), np.complex64)])
         channels = covariance @ (atoms.conj() @ y)
 
+        self._atoms = atoms
+        self._filters = filters
         self.residual = y - atoms.T @ channels.astype(np.complex64)
         self.free = (1 - np.einsum("kt,kt->t", atoms, filters).real).clip(0) * window.recorded
         self.flops = 8.0 * len(owners) * (2 * samples * (len(owners) + columns) + len(owners) ** 2)
@@ -146,6 +148,17 @@ class Fit:
         frames = self.hypothesis.frames[owners]
         frames = replace(frames, start=frames.start + delays)
         return self.window.rows(frames), self.window.shapes(frames) * self._is_in_part[owners]
+
+    def further_atoms(self, frames: Bursts) -> tuple[Array, Array]:
+        """Return Bᴴ Σ⁻¹ y, (K, M), and Bᴴ Σ⁻¹ B, (K, K), for the atoms B of `frames` that are not in the fit.
+
+        Σ⁻¹ = I − A C Aᴴ, and so Σ⁻¹ y is the residual.
+        """
+        further = np.zeros((len(frames), len(self.residual)), np.complex64)
+        further[np.arange(len(frames))[:, None], self.window.rows(frames)] = self.window.shapes(frames)
+        explained = (further.conj() @ self._atoms.T) @ (self._filters @ further.T)
+        gram = further.conj() @ further.T - explained
+        return (further.conj() @ self.residual).astype(complex), gram.astype(complex)
 
     def _noise_levels(self) -> Array:
         """Return the noise variance that the residual shows under each frame, (K,)."""

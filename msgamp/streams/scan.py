@@ -114,7 +114,7 @@ class Scan:
         is_peak = (score == scipy.ndimage.maximum_filter1d(score, 3)) & (score > residual.shape[1])
         peaks = np.flatnonzero(is_peak)
         # Long pilots can tell more frames apart at once.
-        per_frame_length = max(3, window.length // 256)
+        per_frame_length = max(5, window.length // 256)
         most = per_frame_length * (len(score) // window.length + 1)
         peaks = peaks[np.argsort(-score[peaks])[: 8 * most]]
 

@@ -86,6 +86,8 @@ class Noise:
         colour: The usual κ.
         absorbed: The power that the fit has wrongly taken from each sample of the residual, (T + 1,).
         whole_odds: The prior log-odds that a signal is a whole pilot, against one of its halves.
+        is_trusting: Whether a residual that is only a little stronger than usual is put down to frames that have not
+            been found yet. Several weak frames at one place would otherwise hide each other.
 
     Attributes:
         usual_level: The known noise variance, or else the median of the local ones.
@@ -100,7 +102,9 @@ class Noise:
         colour: float,
         absorbed: Array | float = 0.0,
         whole_odds: float = 0.0,
+        is_trusting: bool = False,
     ) -> None:
+        self._is_trusting = is_trusting
         self._whole_odds = whole_odds
         self._window = window
         self._residual = residual
@@ -151,7 +155,7 @@ class Noise:
             usual_scatter, usual_samples = self._pooled
             relative_level = level / self.usual_level
             is_similar = _is_similar(relative_level)
-            is_usual = self._agrees(level, samples) | (is_similar & (relative_level < 1))
+            is_usual = self._agrees(level, samples) | (is_similar & ((relative_level < 1) | self._is_trusting))
             raised = (relative_level * samples / usual_samples)[:, None, None] * usual_scatter
             scatter[is_similar] += raised[is_similar]
             samples[is_similar] *= 2
