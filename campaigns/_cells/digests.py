@@ -14,12 +14,14 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from campaigns._statistics.names import MarkedName
 from msgamp import Draw, Estimate, Problem
+from msgamp._types import Array
 
 #: The numbers of one trial, by names such as "estimate.score". The part before the dot is one of the kinds below.
 Digest = dict[str, list[float]]
@@ -73,14 +75,14 @@ def estimate_digest(estimate: Estimate) -> Digest:
     values = {
         "activity": estimate.activity,
         # A few huge scores must not hide the others.
-        "score": np.arcsinh(np.real(estimate.score), dtype=float) if estimate.has_score else None,
+        "score": np.arcsinh(_numbers(estimate.score).real) if estimate.has_score else None,
         "channels": estimate.channels,
         "delay": estimate.delay,
         "frames": estimate.frames,
         "atom": estimate.extras.get("atom"),
         "bit_llr": estimate.extras.get("bit_llr"),
     }
-    return {f"{_ESTIMATE}.{name}": _reduced([] if value is None else value) for name, value in values.items()}
+    return {f"{_ESTIMATE}.{name}": _reduced(_numbers(value)) for name, value in values.items()}
 
 
 def row_digest(row: Mapping[str, Any], aliases: Mapping[str, str]) -> Digest:
@@ -98,7 +100,7 @@ def row_digest(row: Mapping[str, Any], aliases: Mapping[str, str]) -> Digest:
     return digest
 
 
-def _arrays_in(value: Any, name: str) -> Iterator[tuple[str, Any]]:
+def _arrays_in(value: Any, name: str) -> Iterator[tuple[str, Array]]:
     """Yield the numbers and arrays within nested mappings and dataclasses, with their dotted names."""
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         value = {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
@@ -107,18 +109,27 @@ def _arrays_in(value: Any, name: str) -> Iterator[tuple[str, Any]]:
     if isinstance(value, Mapping):
         for key, item in value.items():
             yield from _arrays_in(item, f"{name}.{key}")
-    elif np.asarray(value).dtype.kind in "biufc":
-        yield name, value
+    elif (numbers := _numbers(value)).size:
+        yield name, numbers
 
 
-def _reduced(values: Any) -> list[float]:
+def _numbers(value: Any) -> Array:
+    """Return a value's numbers as a vector, which is empty if the value is no array of numbers."""
+    with suppress(TypeError, ValueError, RuntimeError):  # such as a ragged list, or a tensor on a GPU
+        array = np.asarray(value)
+        if array.dtype.kind in "biufc":
+            return array.ravel().astype(complex if array.dtype.kind == "c" else float)
+    return np.zeros(0)
+
+
+def _reduced(values: Array) -> list[float]:
     """Return ‖x‖, Re p and Im p. A value that is not finite counts as a multiple of the largest finite one."""
-    x = np.asarray(values).ravel().astype(complex)
+    index = np.flatnonzero(values)  # most channels are 0
+    x = values[index]
     is_finite = np.isfinite(x)
     largest = abs(x[is_finite]).max(initial=0) or 1.0
     x = np.nan_to_num(x, nan=3 * largest, posinf=2 * largest, neginf=-2 * largest)
-    index = np.arange(len(x), dtype=float)
-    cycles = _CHIRP_RATE * index**2 % 1
+    cycles = _CHIRP_RATE * index.astype(float) ** 2 % 1
     projection = np.sum(x * np.exp(2j * np.pi * cycles))
     norm = np.linalg.norm(x / largest) * largest  # so that the squares do not overflow
     return np.nan_to_num([norm, projection.real, projection.imag]).tolist()

@@ -52,7 +52,7 @@ def mark_of(metric: Listed) -> str:
 
 @lru_cache(maxsize=64)
 @cache
-def _meaning(text: str) -> str:
+def meaning(text: str) -> str:
     """Return a hash of source code that ignores comments, docstrings, layout and the version of Python."""
     return digest(outline(ast.parse(text)))
 
@@ -65,8 +65,8 @@ def _fingerprint(function: Function) -> str:
             return "unknown"
     if not function.sources:
         return digest(function.location)
-    helpers = sorted(source.name + _meaning(source.text) for source in function.sources[1:])
-    return digest(_meaning(function.sources[0].text), *helpers)
+    helpers = sorted(source.name + meaning(source.text) for source in function.sources[1:])
+    return digest(meaning(function.sources[0].text), *helpers)
 
 
 @cache
@@ -135,7 +135,7 @@ class _Walk:
 
     def _of_module(self, name: str | None) -> Iterator[Any]:
         sources = _local_sources(name)
-        yield from (str(name).partition(".")[0], *(_meaning(source.text) for source in sources))
+        yield from (str(name).partition(".")[0], *(meaning(source.text) for source in sources))
 
 
 def _is_live(value: Any) -> bool:
@@ -148,7 +148,7 @@ def _function_parts(function: types.FunctionType) -> Iterator[Any]:
     body: Any = function.__code__
     if function.__name__ != "<lambda>":  # a lambda's source is its whole line
         with suppress(OSError, SyntaxError):
-            body = _meaning(textwrap.dedent(inspect.getsource(function.__code__)))
+            body = meaning(textwrap.dedent(inspect.getsource(function.__code__)))
     yield from (body, function.__defaults__, function.__kwdefaults__)
     yield [cell.cell_contents for cell in function.__closure__ or ()]
     yield {

@@ -111,7 +111,7 @@ def test_streams_learning_and_wrong_values(folder):
 
 def test_a_diverged_trial_is_counted_shown_and_replayed(folder, capsys):
     assert main([*PLUG_INS, *TINY, "algo=faulty,arbp", "options.fault=diverge", "trials=20", "workers=0"]) == 0
-    assert " 1 worse than zero" in capsys.readouterr().out
+    assert " 1 NaN" in capsys.readouterr().out
     assert summary(folder)[["nmse_db", "nmse_db_high", "aer"]].notna().all(axis=None)
     assert status.main(["default"]) == status.main([]) == 0
     assert capsys.readouterr().out.count("2 cells (2 finished); 40 of 40 trials") == 2

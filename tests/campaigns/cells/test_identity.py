@@ -10,8 +10,8 @@ import pytest
 import analysis
 import msgamp
 from campaigns import _keys, replay, status
+from campaigns._cells.format2 import meaning
 from campaigns._cells.identity import settings_key
-from campaigns._plugins.sources import meaning
 from tests import golden
 from tests.support import campaign, write
 

@@ -123,6 +123,12 @@ def test_a_digest_ignores_rounding_and_shows_a_change_of_any_one_entry(place, un
     assert differences(digests(channels), digests(changed)) == {"0": {"estimate.channels"}}
 
 
+def test_results_that_are_no_arrays_do_not_disturb_the_check(folder):
+    code = "def own(problem):\n    return constant(problem, 1).replace(extras={'atom': [[1], [2, 3]], 'bit_llr': 'no'})"
+    project(folder, code)
+    assert run_own()["cell"] == run_own(trials=6)["cell"]
+
+
 CHANGED_MEANWHILE = """
 import os
 calls = []
