@@ -21,7 +21,7 @@ from msgamp._text import INVISIBLE, decode
 from msgamp._types import Array
 from msgamp.io.stored import PARTS, RefusedError, Stored
 
-# A table is read whole, and takes about twenty times its size in memory meanwhile.
+# A table is read whole, and meanwhile takes 15 to 65 times its size in memory: the shorter its numbers, the more.
 _MOST_BYTES = 1 << 28
 # A file is text if this many first bytes are.
 _SNIFFED_BYTES = 1 << 16
