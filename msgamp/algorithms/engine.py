@@ -13,7 +13,9 @@ lines 10 to 13 are its output step, which is taken before each iteration; see `_
 
 from __future__ import annotations
 
+from functools import cached_property
 from itertools import islice
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,15 +24,28 @@ from msgamp._support.types import Array
 from msgamp.algorithms._output_step import FLOPS_PER_ENTRY, PseudoObservation
 from msgamp.algorithms.common import over_atoms
 from msgamp.algorithms.cost import UnitCosts
-from msgamp.algorithms.schedulers import SCHEDULERS, Beliefs, Blocks, Scheduler, invalid_block, iterations_of
+from msgamp.algorithms.schedulers import (
+    SCHEDULERS,
+    Beliefs,
+    Blocks,
+    Scheduler,
+    group_size,
+    invalid_block,
+    iterations_of,
+)
 from msgamp.algorithms.sparsity import SparsityFunction, SparsityUpdate
 from msgamp.estimates import Estimate
 from msgamp.problem import Problem
+
+if TYPE_CHECKING:
+    from msgamp.kernels.schedules import Schedule
 
 # Devices per tile: enough for BLAS to run at full speed, few enough for the level-2 cache.
 _TILE = 32
 # Blocks per call of the compiled loop. A shrinking pass is quadratic in its group, so it goes in parts.
 _BLOCKS_PER_CALL = 256
+# A compiled call cannot be interrupted, so its iterations update about so many entries of H at most.
+_ENTRIES_PER_CALL = 1 << 24
 
 
 @over_atoms
@@ -46,17 +61,42 @@ def pass_messages(
 ) -> Estimate:
     """Run message passing with the given scheduler and sparsity update; see `msgamp.estimate`."""
     engine = _Engine(problem, sparsity, damping)
-    schedule = SCHEDULERS[scheduler] if isinstance(scheduler, str) else scheduler
+    if isinstance(scheduler, str) and isinstance(sparsity, str):
+        done = _run_compiled(engine, scheduler, iterations, tolerance, iteration_unit)
+    else:
+        schedule = SCHEDULERS[scheduler] if isinstance(scheduler, str) else scheduler
+        done = _run_in_python(engine, schedule, iterations, tolerance, iteration_unit)
+    return engine.finish(done)
+
+
+def _run_compiled(engine: _Engine, scheduler: str, iterations: int, tolerance: float, unit: str) -> int:
+    """Iterate with built-in parts, usually in one compiled call. Return the number of iterations."""
+    size = group_size(scheduler, engine.population)
+    schedule = kernels.schedules.Schedule.of(scheduler, engine.population, group_size=size, by_step=unit == "step")
+    done = 0
+    has_converged = False
+    while done < iterations and not has_converged:
+        if done:
+            engine.prepare_iteration()
+        count, has_converged = engine.iterate(schedule, iterations - done, tolerance)
+        done += count
+        engine.observe()
+    return done
+
+
+def _run_in_python(engine: _Engine, scheduler: Scheduler, iterations: int, tolerance: float, unit: str) -> int:
+    """Do as `_run_compiled` with a user's scheduler or sparsity update."""
     engine.propose_for_everyone()  # Iteration 1: r = 0 gives ĥ = 0, so there is nothing to commit.
-    problem.observe(engine.rows, engine.node_updates, engine.flops)
+    engine.observe()
     done = 1
-    for blocks in islice(iterations_of(schedule(engine.beliefs), iteration_unit), iterations - 1):
+    for blocks in islice(iterations_of(scheduler(engine.beliefs), unit), iterations - 1):
+        engine.prepare_iteration()
         change = engine.update(blocks)
         done += 1
-        problem.observe(engine.rows, engine.node_updates, engine.flops)
+        engine.observe()
         if change < tolerance:
             break
-    return engine.finish(done)
+    return done
 
 
 class _Engine:
@@ -64,9 +104,9 @@ class _Engine:
 
     def __init__(self, problem: Problem, sparsity: str | SparsityFunction, damping: float | str) -> None:
         devices, length, window, antennas = problem.shape
+        self.population = devices
         self._problem = problem
         self._sparsity = SparsityUpdate(sparsity, problem)
-        self._damping = kernels.commit.Damping.of(damping)
         siblings = problem.dictionary.atoms_per_device
         if self._sparsity.compiled:
             tile = min(max(_TILE // siblings, 1) * siblings, devices)
@@ -76,6 +116,7 @@ class _Engine:
         state = self._workspace.state
         self._state = state
         self._arrays = (state, self._workspace.tile, self._workspace.proposal)
+        self._rules = (self._sparsity.prior, kernels.commit.Damping.of(damping))
         self._costs = UnitCosts.of(
             length=length,
             columns=window * antennas,
@@ -84,35 +125,59 @@ class _Engine:
             adaptive=damping == "adaptive",
         )
         self._everyone = np.arange(devices)
-        self._one_block = np.array([devices])
-        self._last_block = np.empty(devices, np.int64)
-        self._proposed_for_everyone = False
         self._observation = None if problem.quantiser is None else PseudoObservation(problem, 0, 1, 1)
-        self.node_updates = 0
-        self.flops = 0.0
-        self.beliefs = Beliefs.viewing(self._everyone, state.activity, state.detected, state.residuals)
+        self._output_flops = 0.0
+
+    @cached_property
+    def beliefs(self) -> Beliefs:
+        """What a scheduler in Python sees."""
+        state = self._state
+        return Beliefs.viewing(self._everyone, state.activity, state.detected, state.residuals)
+
+    @property
+    def _committed(self) -> int:
+        """The number of devices in all commits so far."""
+        return int(self._state.counts[kernels.state.COMMITTED])
+
+    def _cost(self) -> tuple[int, float]:
+        """Return the node updates and the flops so far. Iteration 1 counts as an update of every device."""
+        proposed, committed, commits, _ = self._state.counts.tolist()
+        flops = proposed * self._costs.belief + committed * self._costs.device + commits * self._costs.block
+        return self.population + committed, flops + self._output_flops
+
+    def observe(self) -> None:
+        """Report the end of an iteration."""
+        self._problem.observe(self.rows, *self._cost())
+
+    def prepare_iteration(self) -> None:
+        """Take the steps in Python that some priors and a quantiser need between two iterations."""
+        self._sparsity.refresh()
+        if self._observation and self._committed:
+            self._take_output_step(self._observation)
+
+    def iterate(self, schedule: Schedule, iterations: int, tolerance: float) -> tuple[int, bool]:
+        """Run as many of the iterations as one compiled call can. Return how many, and whether they have converged."""
+        if self._problem.is_traced or self._observation or self._sparsity.prior.needs_refresh:
+            limit = 1
+        else:
+            limit = max(_ENTRIES_PER_CALL // self._state.variance.size, 1)
+        return kernels.blocks.iterate(*self._arrays, *self._rules, schedule, min(iterations, limit), float(tolerance))
 
     def propose_for_everyone(self) -> None:
         """Compute all beliefs and commit none."""
-        self._run(self._everyone, self._one_block, propose=True, commit=False)
-        self._proposed_for_everyone = True
-        self.node_updates += len(self._everyone)
-        self.flops += len(self._everyone) * self._costs.belief
+        self._run(self._everyone, np.array([self.population]), propose=True, commit=False)
 
     def update(self, blocks: Blocks) -> float:
         """Update the blocks in turn. Return the change (18) if that updated every device once, else infinity."""
-        self._sparsity.refresh()
-        if self._observation and not self._proposed_for_everyone:
-            self._take_output_step(self._observation)
         self._state.progress.fill(0)
+        before = self._committed
         if len(blocks) == 1 and blocks[0] is self.beliefs.everyone:
-            self._update_packed(self._everyone, self._one_block)
+            has_proposal = before == 0
+            self._run(self._everyone, np.array([self.population]), propose=not has_proposal, commit=True)
         else:
-            before = self.node_updates
             for first in range(0, len(blocks), _BLOCKS_PER_CALL):
-                self._update_packed(*self._pack(blocks[first : first + _BLOCKS_PER_CALL]))
-            population = len(self._everyone)
-            if self.node_updates - before != population or len(np.unique(np.concatenate(blocks))) < population:
+                self._run(*self._pack(blocks[first : first + _BLOCKS_PER_CALL]), propose=True, commit=True)
+            if self._committed - before != self.population or len(np.unique(np.concatenate(blocks))) < self.population:
                 return np.inf
         return kernels.blocks.relative_change(self._state.progress, self._problem.y.shape[2])
 
@@ -130,7 +195,7 @@ class _Engine:
         real[:] = innovation.real
         imaginary[:] = innovation.imag
         state.noise[:] = observation.noise_var.T.ravel() / unit
-        self.flops += FLOPS_PER_ENTRY * mean.size
+        self._output_flops += FLOPS_PER_ENTRY * mean.size
 
     def rows(self, devices: Array) -> Array:
         """Return ĥ of some devices, (len(devices), T, M)."""
@@ -140,6 +205,7 @@ class _Engine:
 
     def finish(self, iterations: int) -> Estimate:
         """Return the result. The engine cannot be used afterwards, because at large N its arrays must make room."""
+        node_updates, flops = self._cost()
         mean = self._state.mean
         scale = self._state.scale
         activity = self._state.activity
@@ -153,8 +219,8 @@ class _Engine:
             activity=activity,
             score=self._sparsity.score(activity),
             iterations=iterations,
-            node_updates=self.node_updates,
-            flops=self.flops,
+            node_updates=node_updates,
+            flops=flops,
             threshold=self._problem.threshold,
             learned=self._sparsity.learned(),
         )
@@ -168,31 +234,20 @@ class _Engine:
             devices = np.concatenate(blocks)
             sizes = np.array([len(block) for block in blocks])
         if devices.ndim != 1 or devices.dtype.kind not in "iu":
-            raise invalid_block(len(self._everyone))
+            raise invalid_block(self.population)
         devices = devices.astype(np.int64, copy=False)
-        if not kernels.blocks.are_blocks(devices, sizes, self._last_block):
-            raise invalid_block(len(self._everyone))
+        if not kernels.blocks.are_blocks(devices, sizes, np.empty(self.population, np.int64)):
+            raise invalid_block(self.population)
         return devices, sizes
-
-    def _update_packed(self, devices: Array, sizes: Array) -> None:
-        """Update the blocks that `_pack` returned, and count their cost."""
-        self.node_updates += len(devices)
-        self.flops += len(devices) * self._costs.device + len(sizes) * self._costs.block
-        has_proposal = self._proposed_for_everyone and devices is self._everyone
-        self._proposed_for_everyone = False
-        if not has_proposal:
-            self.flops += len(devices) * self._costs.belief
-        self._run(devices, sizes, propose=not has_proposal, commit=True)
 
     def _run(self, devices: Array, sizes: Array, *, propose: bool, commit: bool) -> None:
         """Call the kernels. A user's sparsity update runs in Python, between two of them."""
         state, tile, _ = arrays = self._arrays
-        prior = self._sparsity.prior
         if self._sparsity.compiled or not propose:
-            kernels.blocks.update_blocks(*arrays, prior, devices, sizes, self._damping, propose, commit)
+            kernels.blocks.update_blocks(*arrays, *self._rules, devices, sizes, propose, commit)
             return
         for block in np.split(devices, sizes.cumsum()[:-1]):
             kernels.blocks.before_sparsity(*arrays, block)
             self._sparsity(block, tile.llr, tile.probability, state.activity)
             kernels.blocks.after_sparsity(*arrays, block)
-            kernels.blocks.update_blocks(*arrays, prior, block, np.array([len(block)]), self._damping, False, commit)
+            kernels.blocks.update_blocks(*arrays, *self._rules, block, np.array([len(block)]), False, commit)

@@ -2,7 +2,7 @@
 
 A scheduler is a generator. Each time the engine asks, it looks at the present beliefs and yields one
 pass: the blocks of device indices to update in turn. The devices of a block are updated together.
-A pass with no device costs no iteration.
+A pass with no device costs no iteration. The engine runs those below in a compiled form, `kernels.schedules`.
 """
 
 from __future__ import annotations
@@ -88,9 +88,16 @@ def aud(beliefs: Beliefs) -> Iterator[Pass]:
         yield [beliefs.everyone]
 
 
+def group_size(name: str, population: int) -> int:
+    """Return how many of the largest residuals the scheduler `rbp` or `ranked` singles out."""
+    if name == "ranked":
+        return RANKED_GROUP
+    return math.ceil(round(RBP_SHARE * population, 9))  # in floating point, 0.05 · 60 is above 3
+
+
 def rbp(beliefs: Beliefs) -> Iterator[Pass]:
     """Update a shrinking group of the largest residuals, and then all devices. This is MSGAMP-RBP."""
-    size = math.ceil(round(RBP_SHARE * len(beliefs.everyone), 9))  # in floating point, 0.05 · 60 is above 3
+    size = group_size("rbp", len(beliefs.everyone))
     while True:
         yield shrinking(beliefs.by_residual(beliefs.everyone)[:size])
         yield [beliefs.everyone]

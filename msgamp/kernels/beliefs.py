@@ -17,10 +17,10 @@ from __future__ import annotations
 import numpy as np
 
 from msgamp._support.types import Array
-from msgamp.kernels.blas import multiply
 from msgamp.kernels.elementary import f32, log
 from msgamp.kernels.jit import inlined
-from msgamp.kernels.state import Proposal, State, Tile
+from msgamp.kernels.products import multiply
+from msgamp.kernels.state import PROPOSED, Proposal, State, Tile
 
 
 @inlined
@@ -62,23 +62,6 @@ def gather_pilots(state: State, devices: Array, tile: Tile) -> None:
 
 
 @inlined
-def _correlate_one(pilot: Array, score: Array, out: Array) -> None:
-    """Compute Φᴴŝ for one device, from its `pilot` (2, L). Most BLAS kernels would first copy all of ŝ."""
-    length = pilot.shape[1]
-    columns = score.shape[1]
-    for c in range(columns):
-        out[0, c] = out[1, c] = 0
-    for row in range(length):
-        real = pilot[0, row]
-        imaginary = pilot[1, row]
-        for c in range(columns):
-            first = score[row, c]
-            second = score[length + row, c]
-            out[0, c] += real * first + imaginary * second
-            out[1, c] += real * second - imaginary * first
-
-
-@inlined
 def _are_equal(first: Array, second: Array) -> bool:
     are_equal = True
     for k in range(len(first)):
@@ -112,11 +95,8 @@ def weigh_evidence(state: State, tile: Tile, devices: Array) -> None:
     offset = tile.offset
     llr = tile.llr.reshape((len(tile.llr), columns))
     score = tile.score if modulus_varies else state.innovation
-    if count == 1:
-        _correlate_one(state.pilots[devices[0]], score, pseudo[0])
-    else:
-        gather_pilots(state, devices, tile)
-        multiply(tile.pilots[:count], score, pseudo, False, False)
+    gather_pilots(state, devices, tile)
+    multiply(tile.pilots[:count], score, pseudo, False, False)
     if modulus_varies:
         _gather(state.power, devices, tile.power)
         multiply(tile.power[:count], tile.weight, precision, False, False)
@@ -193,6 +173,7 @@ def denoise(state: State, tile: Tile, proposal: Proposal, devices: Array, positi
             detected |= activity[n, t] > state.threshold
         state.detected[n] = detected
     _sum_variances(state, tile, proposal, devices, position)
+    state.counts[PROPOSED] += len(devices)
 
 
 @inlined

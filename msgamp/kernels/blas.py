@@ -36,6 +36,8 @@ def check_integer_size(dscal_address: int) -> None:
 
 check_integer_size(get_cython_function_address("scipy.linalg.cython_blas", "dscal"))
 
+_PLAIN = np.uint8(ord("N"))
+_TRANSPOSED = np.uint8(ord("T"))
 # Called by name, since code that holds an address cannot be cached.
 _SYMBOLS = {types.float32: "msgamp_sgemm", types.float64: "msgamp_dgemm"}
 for _symbol in _SYMBOLS.values():
@@ -61,18 +63,14 @@ def _gemm(typing_context: Any, arguments: Any) -> Any:
 
 
 @inlined
-def multiply(left: Array, right: Array, out: Array, transpose: bool, add: bool) -> None:
-    """Set out = left @ right, or leftᵀ @ right with `transpose`; with `add`, out += that.
-
-    All are C-contiguous and of one real type, and leading axes count as one: (B, 2, C) is a (2B, C) matrix.
-    """
+def multiply_by_blas(left: Array, right: Array, out: Array, transpose: bool, add: bool) -> None:
+    """Do as `products.multiply`, with one call of BLAS."""
     width = np.int32(left.shape[-1])
     columns = np.int32(out.shape[-1])
     height = np.int32(left.size // width)
     rows, inner = (width, height) if transpose else (height, width)
-    plain = np.uint8(ord("N"))
-    flag = np.uint8(ord("T") if transpose else ord("N"))
+    flag = _TRANSPOSED if transpose else _PLAIN
     one = out.dtype.type(1)
     keep = out.dtype.type(1 if add else 0)
     # Fortran sees each matrix transposed, so the factors change places.
-    _gemm((plain, flag, columns, rows, inner, one, right, columns, left, width, keep, out, columns))
+    _gemm((_PLAIN, flag, columns, rows, inner, one, right, columns, left, width, keep, out, columns))

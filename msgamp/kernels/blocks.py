@@ -7,9 +7,76 @@ import numpy as np
 from msgamp._support.types import Array
 from msgamp.kernels.beliefs import begin_block, denoise, weigh_evidence
 from msgamp.kernels.commit import Damping, commit
-from msgamp.kernels.jit import fixed_types, kernel
+from msgamp.kernels.jit import called, fixed_types, kernel
+from msgamp.kernels.schedules import BLOCKS, DONE, IS_PARALLEL, Schedule, plan_pass
 from msgamp.kernels.sparsity import Prior, update_sparsity
-from msgamp.kernels.state import Proposal, State, Tile
+from msgamp.kernels.state import COMMITTED, PROPOSED, Proposal, State, Tile
+
+
+@called
+def _update_block(
+    state: State,
+    tile: Tile,
+    proposal: Proposal,
+    prior: Prior,
+    damping: Damping,
+    block: Array,
+    proposes: bool,
+    commits: bool,
+) -> None:
+    """Compute a block's proposal, commit it, or do both."""
+    if proposes:
+        begin_block(state, tile, proposal)
+        for first in range(0, len(block), len(tile.pilots)):
+            part = block[first : first + len(tile.pilots)]
+            weigh_evidence(state, tile, part)
+            update_sparsity(prior, part, tile.llr, tile.probability, state.activity)
+            denoise(state, tile, proposal, part, first)
+    if commits:
+        commit(state, tile, proposal, block, damping)
+
+
+@fixed_types
+@kernel
+def iterate(
+    state: State,
+    tile: Tile,
+    proposal: Proposal,
+    prior: Prior,
+    damping: Damping,
+    schedule: Schedule,
+    iterations: int,
+    tolerance: float,
+) -> tuple[int, bool]:
+    """Run up to so many iterations of a built-in scheduler. Return how many ran, and whether they have converged."""
+    population = len(state.gain)
+    position = schedule.position
+    for iteration in range(iterations):
+        is_first = state.counts[PROPOSED] == 0
+        if is_first:  # r = 0 gives ĥ = 0, so there is nothing to commit
+            for n in range(population):
+                schedule.devices[n] = n
+            _update_block(state, tile, proposal, prior, damping, schedule.devices, is_first, not is_first)
+            continue
+
+        while position[DONE] == position[BLOCKS]:
+            plan_pass(schedule, state.detected, state.residuals)
+        first = position[DONE]
+        end = first + 1 if schedule.by_step else position[BLOCKS]
+        position[DONE] = end
+
+        state.progress[:] = 0
+        committed_before = state.counts[COMMITTED]
+        for k in range(first, end):
+            block = schedule.devices[schedule.bounds[k, 0] : schedule.bounds[k, 1]]
+            has_proposal = state.counts[COMMITTED] == 0 and position[IS_PARALLEL]
+            _update_block(state, tile, proposal, prior, damping, block, not has_proposal, not is_first)
+
+        span = schedule.bounds[end - 1, 1] - schedule.bounds[first, 0]
+        is_each_once = span == population and state.counts[COMMITTED] - committed_before == population
+        if is_each_once and relative_change(state.progress, tile.llr.shape[1]) < tolerance:
+            return iteration + 1, True
+    return iterations, False
 
 
 @fixed_types
@@ -19,26 +86,17 @@ def update_blocks(
     tile: Tile,
     proposal: Proposal,
     prior: Prior,
+    damping: Damping,
     devices: Array,
     sizes: Array,
-    damping: Damping,
     proposes: bool,
     commits: bool,
 ) -> None:
-    """Update consecutive blocks of `devices`, with no return to Python between them."""
+    """Update consecutive blocks of `devices`, which a scheduler in Python has chosen."""
     end = 0
     for size in sizes:
-        block = devices[end : end + size]
+        _update_block(state, tile, proposal, prior, damping, devices[end : end + size], proposes, commits)
         end += size
-        if proposes:
-            begin_block(state, tile, proposal)
-            for first in range(0, size, len(tile.pilots)):
-                part = block[first : first + len(tile.pilots)]
-                weigh_evidence(state, tile, part)
-                update_sparsity(prior, part, tile.llr, tile.probability, state.activity)
-                denoise(state, tile, proposal, part, first)
-        if commits:
-            commit(state, tile, proposal, block, damping)
 
 
 @kernel

@@ -18,10 +18,10 @@ import numpy as np
 
 from msgamp._support.types import Array
 from msgamp.kernels.beliefs import gather_pilots
-from msgamp.kernels.blas import multiply
 from msgamp.kernels.elementary import f32
-from msgamp.kernels.jit import inlined
-from msgamp.kernels.state import Proposal, State, Tile
+from msgamp.kernels.jit import called, inlined
+from msgamp.kernels.products import multiply
+from msgamp.kernels.state import COMMITS, COMMITTED, PARTIAL_COMMITS, Proposal, State, Tile
 
 # The adaptive rule's constants, from a search over SNR, load, N, M and gain spread.
 _LONGEST_STEP = f32(0.9)
@@ -30,6 +30,12 @@ _SHORTEST_STEP = f32(0.1)
 # Damped values decay geometrically. In units of the noise these are nothing, and denormals are slow.
 _TINY_MEAN = f32(1e-12)
 _TINY_VARIANCE = f32(1e-20)
+# Half the spacing of float32 at 1, which is the size of the noise.
+_BELOW_ROUNDING = f32(6e-8)
+# Columns are skipped in chunks of so many, which keeps the loops over the others vectorised.
+_CHUNK = 32
+# Starting those loops anew costs as much as this many columns, so a shorter gap is not skipped.
+_LEAST_GAP = 96
 
 
 class Damping(NamedTuple):
@@ -96,7 +102,7 @@ def _move_devices(state: State, proposal: Proposal, block: Array, damping: Array
     for k in range(proposal.moving[0]):
         n = proposal.movers[k]
         state.nonzero[n] = True
-        unit = state.scale[n] ** 2
+        unit = f32((state.scale[n] / state.scale[0]) ** 2)
         for part in range(2):
             for c in range(len(damping)):
                 step = damping[c] * steps[k, part, c]
@@ -114,7 +120,7 @@ def _move_devices(state: State, proposal: Proposal, block: Array, damping: Array
 def _lies_within_last(state: State, block: Array) -> bool:
     """Return whether `block` lies within the previous block, and that block's part of O was stored."""
     for n in block:  # noqa: SIM110 (Numba compiles no generator expression)
-        if state.remembered[n] != state.clock[0]:
+        if state.remembered[n] != state.counts[COMMITS]:
             return False
     return True
 
@@ -155,18 +161,61 @@ def _move_observations(state: State, tile: Tile, image: Array, damping: Array) -
 
 
 @inlined
-def _move_observations_for_one(state: State, tile: Tile, proposal: Proposal, block: Array) -> None:
-    """Do as `_move_observations` for one device. Its Φ (ĥ⁺ − ĥ) is so cheap that storing it would double the cost."""
+def _mark_changing_columns(tile: Tile, proposal: Proposal, changes: Array) -> None:
+    """Set `changes` (C,) to 0 where one device's commit would change O and y − Φĥ + O by less than rounding, else to 1.
+
+    In a long window that is nearly everywhere, since a device has neither a mean nor a variance outside its frames.
+    """
+    step = proposal.steps[0]
+    moves = proposal.moving[0] > 0
+    for c in range(len(changes)):
+        is_still = abs(step[0, c]) + abs(step[1, c]) < _BELOW_ROUNDING
+        changes[c] = f32(0) if is_still or not moves else f32(1)
+    for row in range(len(tile.gained)):
+        for c in range(len(changes)):
+            is_still = tile.gained[row, c] + tile.lost[row, c] < _BELOW_ROUNDING
+            changes[c] = changes[c] if is_still else f32(1)
+
+
+@inlined
+def _has_any(flags: Array, chunk: int) -> bool:
+    """Return whether one of the `_CHUNK` flags from `chunk` on is set."""
+    total = f32(0)
+    for c in range(chunk, min(chunk + _CHUNK, len(flags))):
+        total += flags[np.uint64(c)]
+    return bool(total > 0)
+
+
+@inlined
+def _move_observations_for_one(state: State, tile: Tile, proposal: Proposal) -> None:
+    """Do as `_move_observations` for the tile's one device, in those runs of columns that change."""
+    changes = proposal.columns[1]
+    _mark_changing_columns(tile, proposal, changes)
+    first = end = 0
+    for chunk in range(0, len(changes), _CHUNK):
+        if not _has_any(changes, chunk):
+            continue
+        if end == 0 or chunk - end >= _LEAST_GAP:
+            _move_columns_for_one(state, tile, proposal, first, end)
+            first = chunk
+        end = min(chunk + _CHUNK, len(changes))
+    _move_columns_for_one(state, tile, proposal, first, end)
+
+
+@called
+def _move_columns_for_one(state: State, tile: Tile, proposal: Proposal, first: int, end: int) -> None:
+    """Update the columns `first` … `end` − 1. Φ (ĥ⁺ − ĥ) is so cheap here that storing it would double the cost."""
+    if first == end:
+        return
     innovation = state.innovation
     onsager = state.onsager
     steps = proposal.steps
-    gather_pilots(state, block, tile)
     moves = f32(proposal.moving[0])
     for part in range(len(innovation)):
         row = part % len(tile.gained)
         real_weight = moves * tile.pilots[0, 0, part]
         imaginary_weight = moves * tile.pilots[0, 1, part]
-        for c in range(innovation.shape[1]):
+        for c in range(np.uint64(first), np.uint64(end)):
             value = innovation[part, c]
             change = tile.gained[row, c] * value - tile.lost[row, c] * onsager[part, c]
             onsager[part, c] += change
@@ -209,17 +258,19 @@ def commit(state: State, tile: Tile, proposal: Proposal, block: Array, damping: 
         _project_steps(state, tile, proposal)
     if damping.adaptive and not single:
         # Only between passes: a parallel schedule would propose the same step again.
-        _adapt_damping(state, proposal, per_column, everyone and state.clock[1] > 0)
+        _adapt_damping(state, proposal, per_column, everyone and state.counts[PARTIAL_COMMITS] > 0)
     _move_devices(state, proposal, block, per_column)
     _move_interference(state, tile, proposal, per_column, everyone, nested)
     if remember:
         _move_observations_remembering(state, tile, proposal.image, per_column, nested)
     elif single:
-        _move_observations_for_one(state, tile, proposal, block)
+        gather_pilots(state, block, tile)
+        _move_observations_for_one(state, tile, proposal)
     else:
         _move_observations(state, tile, proposal.image, per_column)
-    state.clock[0] += 1
-    state.clock[1] = 0 if everyone else state.clock[1] + 1
+    state.counts[COMMITTED] += len(block)
+    state.counts[COMMITS] += 1
+    state.counts[PARTIAL_COMMITS] = 0 if everyone else state.counts[PARTIAL_COMMITS] + 1
     if remember:
         for n in block:
-            state.remembered[n] = state.clock[0]
+            state.remembered[n] = state.counts[COMMITS]

@@ -22,8 +22,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msgamp._support.types import Array
-from msgamp.kernels.blas import multiply
 from msgamp.kernels.jit import called, inlined, template
+from msgamp.kernels.products import multiply
 
 #: A move multiplies the rounding error of Σ⁻¹ by 1 / (1 + δs), which is huge when a strong atom is removed.
 #: If the divisor is below this, Σ⁻¹ counts as inaccurate, and the loop stops so that Σ can be inverted anew.

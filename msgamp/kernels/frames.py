@@ -10,6 +10,7 @@ Everything is float64, and in the log domain where need be: evidence reaches 1e1
 from __future__ import annotations
 
 import math
+import threading
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -47,15 +48,16 @@ class FrameScratch(NamedTuple):
 
 
 def frame_scratch(window: int, period: int) -> FrameScratch:
-    """Return the scratch space for a window of T = `window`."""
-    rows = aligned_copy(np.zeros((7, window + 2 * period)))
-    return FrameScratch(_spans(window, period), rows[0], rows[1], rows[2].view(np.int64), *rows[3:])
+    """Return this thread's scratch space for a window of T = `window`."""
+    return _scratch_of_thread(threading.get_ident(), window, period)
 
 
 @lru_cache(maxsize=8)
-def _spans(window: int, period: int) -> Array:
+def _scratch_of_thread(thread: int, window: int, period: int) -> FrameScratch:
     starts = np.arange(1.0 - period, window)
-    return np.minimum(starts + period, window) - np.maximum(starts, 0)
+    spans = np.minimum(starts + period, window) - np.maximum(starts, 0)
+    rows = aligned_copy(np.zeros((7, window + 2 * period)))
+    return FrameScratch(spans, rows[0], rows[1], rows[2].view(np.int64), *rows[3:])
 
 
 @inlined

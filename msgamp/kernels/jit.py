@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import gc
 import hashlib
 import inspect
 import os
 import re
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -15,6 +16,7 @@ from typing import Any, TypeVar, cast
 import numba
 
 from msgamp._support import host
+from msgamp.kernels.helpers import helper
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -57,37 +59,52 @@ def _cache_folder(module_file: str) -> str | None:
     return str(root / digest.hexdigest()[:16]) if root else None
 
 
+def has_cached_code() -> bool:
+    """Return whether this machine has compiled `kernels.state`, which nearly all algorithms need first."""
+    folder = _cache_folder(str(Path(__file__).with_name("state.py")))
+    return folder is not None and any(Path(folder).rglob("*.nbc"))
+
+
 def kernel(function: Function) -> Function:
     """Compile `function` on its first call from Python, and keep the result for later processes.
 
-    Numba's memory manager is off: a kernel cannot allocate, and pays for no reference counts.
+    Numba's memory manager is off: a kernel cannot allocate, and pays for no reference counts. Other threads
+    run meanwhile.
     """
     folder = _cache_folder(inspect.getfile(function))
     users_folder = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = folder or ""
     try:
-        return numba.njit(function, cache=bool(folder), **_OPTIONS)
+        return numba.njit(function, cache=bool(folder), nogil=True, **_OPTIONS)
     finally:
         numba.config.CACHE_DIR = users_folder
 
 
 def inlined(function: Function) -> Function:
     """Compile a helper of kernels, which LLVM inlines. Python cannot call it, which saves compile time."""
-    return numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+    return helper(function, forceinline=True, **_OPTIONS)
 
 
 def called(function: Function) -> Function:
-    """Compile a large helper that has several callers. It is not inlined, because one copy compiles much sooner.
-
-    The process that compiles it runs its first version, and all others one that was optimised again with its caller.
-    Where the two round differently, as with chains of divisions, use `inlined`.
-    """
-    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+    """Compile a large helper that has several callers. It is not inlined, because one copy compiles much sooner."""
+    return helper(function, **_OPTIONS)
 
 
 def template(function: Function) -> Function:
     """Compile a helper that takes or is a function argument. Numba inlines it before it infers the types."""
     return numba.njit(function, inline="always", **_OPTIONS)
+
+
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Pause the collector, which would search the compiler's many objects in vain for a tenth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def fixed_types(compiled: Function) -> Function:
@@ -102,7 +119,7 @@ def fixed_types(compiled: Function) -> Function:
         if entry is None:
             # On a cold machine one worker compiles, and the others load what it leaves.
             folder = _cache_folder(inspect.getfile(inspect.unwrap(compiled)))
-            with host.file_lock(Path(f"{folder}.lock")) if folder else nullcontext():
+            with host.file_lock(Path(f"{folder}.lock")) if folder else nullcontext(), _without_garbage_collection():
                 entry = cast(Any, compiled).compile(tuple(map(numba.typeof, arguments)))
         return entry(*arguments)
 

@@ -29,6 +29,9 @@ HIGHEST_SNR = 1e14
 _SAME_MODULUS = 2e-6
 # A workspace with up to so many entries of H is kept for the next run.
 _KEPT_ENTRIES = 1 << 20
+#: The entries of `State.counts`: the devices that were proposed for and committed, the commits of blocks, and those
+#: since the last commit of everyone.
+PROPOSED, COMMITTED, COMMITS, PARTIAL_COMMITS = range(4)
 
 
 class State(NamedTuple):
@@ -44,8 +47,8 @@ class State(NamedTuple):
     onsager: Array  # O, (2L, C)
     interference: Array  # Qp, (R, C)
     noise: Array  # σ² in each column, which is 1 except behind a quantiser, (C,)
-    clock: Array  # commits so far, and since the last one of everyone, (2,)
-    remembered: Array  # the clock when the device's block last had its share of O kept, (N,)
+    counts: Array  # see `PROPOSED`, (4,)
+    remembered: Array  # the number of commits when the device's block last had its share of O kept, (N,)
     last_onsager: Array  # the last block's share of O, if kept, (2L, C)
     last_interference: Array  # and its share of Qp, (R, C)
     activity: Array  # (N, T)
@@ -116,7 +119,7 @@ class Workspace:
     unit: float
 
     def __init__(self, problem: Problem, *, tile: int, oracle: bool) -> None:
-        devices, length, window, antennas = problem.shape
+        devices, length, window, _ = problem.shape
         pilots = aligned(devices, 2, length)
         norms = np.empty(devices)
         constant_modulus = normalise_pilots(np.array(problem.pilots, np.complex64, order="C"), pilots, norms)
@@ -134,14 +137,12 @@ class Workspace:
             power=np.empty((0, length), f32) if constant_modulus else (pilots**2).sum(axis=1),
             gain=(received / noise_var).astype(f32, order="C"),
             scale=noise_var**0.5 / norms,
-            noise=aligned_copy(np.ones(window * antennas, f32)),
-            clock=np.zeros(2, np.int64),
+            counts=np.zeros(4, np.int64),
             remembered=np.full(devices, -1),
             activity=aligned(devices, window),
             detected=np.zeros(devices, bool),
             residuals=np.zeros(devices),
             nonzero=np.zeros(devices, bool),
-            progress=aligned_copy(np.zeros((2, window * antennas))),
             threshold=f32(problem.threshold),
             negligible=f32(NEGLIGIBLE * min(length / devices, 1)),
             **large,
@@ -186,11 +187,13 @@ def _address(array: Array) -> int:
 def _allocate(
     devices: int, length: int, window: int, antennas: int, tile: int, rows: int
 ) -> tuple[dict[str, Array], Tile, Proposal]:
-    """Return the large fields of a `State`, a tile and a proposal, all uninitialised."""
+    """Return the fields of a `State` that can be reused, a tile and a proposal, all uninitialised."""
     columns = window * antennas
     large = {
         "mean": aligned(devices, 2, columns),
         "variance": aligned(devices, columns),
+        "noise": aligned(columns),
+        "progress": aligned(2, columns),
         **{name: aligned(2 * length, columns) for name in ("innovation", "onsager", "last_onsager")},
         **{name: aligned(rows, columns) for name in ("interference", "last_interference")},
     }
@@ -221,16 +224,15 @@ def _allocate(
 def normalise_pilots(source: Array, pilots: Array, norms: Array) -> bool:
     """Fill `pilots` and `norms` from Φ (L, N), and say whether each pilot has a constant modulus."""
     length, devices = source.shape
+    norms[:] = 0
+    for row in range(length):
+        for n in range(devices):
+            norms[n] += np.float64(source[row, n].real) ** 2 + np.float64(source[row, n].imag) ** 2
+
+    highest_power = f32((1 + _SAME_MODULUS) / length)
     constant_modulus = True
     for n in range(devices):
-        total = 0.0
-        peak = 0.0
-        for row in range(length):
-            power = np.float64(source[row, n].real) ** 2 + np.float64(source[row, n].imag) ** 2
-            total = total + power
-            peak = max(peak, power)
-        constant_modulus &= peak * length <= total * (1 + _SAME_MODULUS)
-        norms[n] = np.sqrt(total)
+        norms[n] = np.sqrt(norms[n])
         # Norms that differ by rounding alone are made equal, so that their devices share work.
         if abs(norms[n] - norms[0]) <= norms[0] * _SAME_MODULUS / 4:
             norms[n] = norms[0]
@@ -238,6 +240,8 @@ def normalise_pilots(source: Array, pilots: Array, norms: Array) -> bool:
         for row in range(length):
             pilots[n, 0, row] = source[row, n].real * inverse
             pilots[n, 1, row] = source[row, n].imag * inverse
+        for row in range(length):
+            constant_modulus &= pilots[n, 0, row] ** 2 + pilots[n, 1, row] ** 2 <= highest_power
     return constant_modulus
 
 
@@ -251,6 +255,7 @@ def _initialise(state: State, y: Array, unit: float, activity: Array, support: A
     interference = state.interference
     state.mean.reshape(-1)[:] = 0
     state.onsager.reshape(-1)[:] = 0
+    state.noise[:] = 1
     interference[:] = 0
     for n in range(len(variance)):
         for m in range(antennas):

@@ -169,6 +169,45 @@ def test_the_stop_rule_waits_for_an_update_of_everyone():
     assert run(problem, "sequential", iterations=60, tolerance=1e-4).iterations < 60
 
 
+@pytest.mark.parametrize("unit", ["pass", "step"])
+@pytest.mark.parametrize("name", SCHEDULERS)
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        SMALL,
+        replace(SMALL, devices=140, activity=(0.01, 0.02), pilots="gaussian"),  # more than the group of `ranked`
+        replace(SMALL, activity=(1e-9, 1e-9)),
+        replace(SMALL, devices=1, activity=(0.45, 0.45)),
+        replace(SMALL, devices=3, activity=(0.9, 0.9), traffic="synchronous"),
+        replace(SMALL, traffic="synchronous", parts=[msgamp.ADC(2)]),
+        replace(SMALL, traffic="markov", window=6),
+    ],
+    ids=["small", "many", "silent", "alone", "all active", "quantised", "markov"],
+)
+def test_a_compiled_scheduler_gives_the_same_bits_as_its_generator(scenario, name, unit):
+    def outcome(scheduler, problem, traced):
+        points = []
+        if traced:
+            problem = replace(problem, observe=lambda rows, *cost: points.append((rows(np.arange(1)).tobytes(), cost)))
+        result = run(problem, scheduler, iterations=25, tolerance=1e-2, iteration_unit=unit)
+        cost = (result.iterations, result.node_updates, result.flops)
+        return result.channels.tobytes(), result.activity.tobytes(), cost, points
+
+    for trial in range(3):
+        problem = scenario.draw(0, trial).problem(5)
+        expected = outcome(SCHEDULERS[name], problem, traced=True)
+        assert outcome(name, problem, traced=True) == expected
+        assert outcome(name, problem, traced=False)[:3] == expected[:3]
+
+
+def test_a_long_window_matches_the_transcription_although_most_intervals_are_skipped():
+    problem = replace(SMALL, window=500, activity=(0.01, 0.02)).draw(0, 1).problem(15)
+    expected, updates = reference.run(problem, "arbp", "frame", "adaptive", 6)
+    result = run(problem, "arbp", iterations=6)
+    assert distance(result.channels, expected.h) < 1e-4
+    assert result.node_updates == updates
+
+
 def test_plug_ins_take_the_same_path_as_the_built_in_parts():
     def antenna(llr, devices, problem):
         return expit(logit(problem.activity[devices])[:, None] + llr.sum(axis=2))

@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numba
+
 from msgamp.kernels import jit
 
 FOLDER = Path(jit.__file__).parent
@@ -13,7 +15,7 @@ FOLDER = Path(jit.__file__).parent
 
 def test_a_kernel_depends_on_what_it_imports_and_on_nothing_else():
     names = {path.stem for path in jit.sources_of(FOLDER / "greedy.py")}
-    assert names == {"greedy", "descent", "core", "blas", "jit"}
+    assert names == {"greedy", "descent", "core", "products", "blas", "jit", "helpers"}
 
 
 def test_kernels_import_each_other_only_in_the_form_that_the_cache_follows():
@@ -43,3 +45,17 @@ def test_the_process_that_compiles_the_symbol_detector_gives_the_same_bits_as_la
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
     first, second = (subprocess.check_output([sys.executable, "-c", DETECT], env=environment) for _ in range(2))
     assert first == second
+
+
+def test_a_helper_is_compiled_once_for_all_constants_and_has_no_machine_code_of_its_own():
+    @jit.called
+    def scaled(value, factor):
+        return value * factor
+
+    @numba.njit
+    def caller(value):
+        return scaled(value, 2) + scaled(value, 3)
+
+    assert caller(1.5) == 7.5
+    (compiled,) = scaled.overloads.values()
+    assert not compiled.library.get_pointer_to_function(compiled.fndesc.mangled_name)
