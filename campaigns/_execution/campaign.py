@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,6 +18,7 @@ from campaigns._execution.cores import local_workers, sharing
 from campaigns._execution.driver import Driver
 from campaigns._execution.executors import Executor, InProcess
 from campaigns._execution.ray import is_connected, ray_executor
+from campaigns._execution.ray_tasks import RayExecutor
 from campaigns._execution.searching import Searches
 from campaigns._execution.stalls import Watched
 from campaigns._storage.records import Record
@@ -26,12 +28,17 @@ from campaigns._terminal.console import Console, Progress
 from campaigns._terminal.interrupt import Interrupt
 from campaigns.tracking import tracking_uri
 from campaigns.tracking._publisher import Publisher
+from msgamp import kernels
 
-# The approximate time that starting Ray and its workers takes.
-_RAY_START_SECONDS = 6.0
+# Ray is started if it saves more than this time, which is about what its start and its end cost.
+_RAY_SECONDS = 5.0
+# While Ray starts, this process computes batches of this length, so that the workers need not wait long for their turn.
+_INTERIM_BATCH_SECONDS = 0.5
+# A machine that must first compile has the time to start Ray. It does so for this many trials, without timing them.
+_MANY_TRIALS = 5000
 # A trial that needs more memory may take longer than that, so it is not tried in this process first.
 _SMALL_TRIAL_BYTES = 64 << 20
-# MLflow's imports would slow down those of the workers, so logging starts with the first result or after this time.
+# MLflow's imports would slow down those of the workers, so with Ray they wait for a result, up to this time.
 _PUBLISHER_DELAY_SECONDS = 5
 _CHECKING = "checking that your code reproduces its stored trials"
 
@@ -71,7 +78,9 @@ def execute(plan: Plan, console: Console, root: Path = RESULTS, *, logs: bool = 
             if plan.search:
                 required = run.search(plan, plan.search, executors)
             else:
-                run.compute(plan, executors, then=resources.close)
+                run.compute(plan, executors)
+            if run.has_results and logs:  # MLflow catches up while Ray stops
+                publisher.ask_to_finish()
 
         experiment_id = None
         if run.has_results and logs:
@@ -104,20 +113,18 @@ class _Run:
         self.error = ""
         self.has_results = False
 
-    def compute(self, plan: Plan, executors: _Executors, then: Callable[[], None] = lambda: None) -> list[Record]:
-        """Compute a plan, call `then`, store the final records, and return them."""
+    def compute(self, plan: Plan, executors: _Executors) -> list[Record]:
+        """Compute a plan, store the final records, and return them."""
         driver = Driver(plan, self._store, self._console, self._interrupt)
         executors.names.update({job.cell.key: job.name for job in plan.jobs})
         try:
-            try:
-                driver.resume(executors.for_checking)
-                for progress in _work(plan, driver, executors):
-                    self._console.progress(progress)
-                    if self._publisher and (progress.computed or progress.elapsed > _PUBLISHER_DELAY_SECONDS):
-                        self._publisher.start(driver.ledgers)
-                self._console.doing("finishing")
-            finally:
-                then()
+            driver.resume(executors.for_checking)
+            for progress in _work(plan, driver, executors):
+                self._console.progress(progress)
+                workers_are_loading = executors.has_ray and not progress.computed
+                if self._publisher and (not workers_are_loading or progress.elapsed > _PUBLISHER_DELAY_SECONDS):
+                    self._publisher.start(driver.ledgers)
+            self._console.doing("finishing")
         except CampaignError as fault:
             self.error = str(fault)
         except OSError as fault:
@@ -186,17 +193,21 @@ class _Executors:
         return self._resources.enter_context(sharing(local_workers(self._plan)))
 
     @cached_property
-    def ray(self) -> Executor:
+    def starting_ray(self) -> Future[RayExecutor]:
         plan = self._plan
         workers = local_workers(plan) if self.own_cores else plan.workers
-        self._console.doing("joining the Ray cluster" if plan.address else "starting Ray")
         started = ray_executor(plan, workers, self.own_cores, self._interrupt, self._console)
-        executor = self._resources.enter_context(started)
-        return self._resources.enter_context(Watched(executor, plan, self._console.note, self.names))
+        return self._resources.enter_context(started)
+
+    @cached_property
+    def ray(self) -> Executor:
+        self._console.doing("joining the Ray cluster" if self._plan.address else "starting Ray")
+        executor = self.starting_ray.result()
+        return self._resources.enter_context(Watched(executor, self._plan, self._console.note, self.names))
 
     @property
     def has_ray(self) -> bool:
-        """Whether Ray has been started."""
+        """Whether Ray has been given work."""
         return "ray" in vars(self)
 
     def for_checking(self, will_compute: bool) -> Iterator[Executor]:
@@ -214,14 +225,14 @@ class _Executors:
 
 
 def _work(plan: Plan, driver: Driver, executors: _Executors) -> Iterator[Progress]:
-    """Compute in this process for as long as starting Ray would not pay off, and then on Ray."""
+    """Compute in this process until Ray pays off and is ready, and then on Ray."""
     if not driver.should_continue:
         return
     if not plan.uses_ray:
         yield from driver.run(executors.in_process)
         return
     if executors.own_cores and _can_start_in_process(plan) and not executors.has_ray:
-        yield from _work_until_ray_pays(driver, executors.in_process, executors.own_cores)
+        yield from _work_until_ray_is_ready(driver, executors, executors.own_cores)
     if driver.should_continue:
         yield from driver.run(executors.ray)
 
@@ -234,11 +245,25 @@ def _can_start_in_process(plan: Plan) -> bool:
     return all(cell.memory < _SMALL_TRIAL_BYTES and not cell.has_plug_ins and not cell.resources for cell in cells)
 
 
-def _work_until_ray_pays(driver: Driver, in_process: Executor, own_cores: Callable[[], int]) -> Iterator[Progress]:
-    """Compute in this process until it is clear that using all cores would save more time than starting Ray takes."""
-    for progress in driver.run(in_process):
+def _work_until_ray_is_ready(driver: Driver, executors: _Executors, own_cores: Callable[[], int]) -> Iterator[Progress]:
+    """Compute in this process. Start Ray once it is clear that it pays off, and go on until a worker is ready."""
+    for progress in driver.run(executors.in_process):
         yield progress
-        serial_seconds = progress.seconds_left or 0
-        parallel_seconds = serial_seconds / own_cores()
-        if serial_seconds - parallel_seconds > _RAY_START_SECONDS:
+        if driver.should_continue and _ray_pays(progress, own_cores()):
+            break
+    else:
+        return
+
+    started = executors.starting_ray
+    for progress in driver.run(executors.in_process, _INTERIM_BATCH_SECONDS):
+        yield progress
+        if started.done() and started.result().is_warm:
             return
+
+
+def _ray_pays(progress: Progress, cores: int) -> bool:
+    """Return whether using all `cores` would save more time than Ray costs."""
+    if progress.seconds_left is None:
+        return cores > 1 and progress.total - progress.counted >= _MANY_TRIALS and not kernels.jit.has_cached_code()
+    parallel_seconds = progress.seconds_left / cores
+    return progress.seconds_left - parallel_seconds > _RAY_SECONDS

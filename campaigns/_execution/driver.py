@@ -166,8 +166,11 @@ class Driver:
             title += f", shard {self._plan.shard}"
         self._console.begin(title, len(self._plan.jobs), sum(ledger.stored for ledger in ledgers))
 
-    def run(self, executor: Executor) -> Iterator[Progress]:
-        """Work until all cells have stopped, the time is up, or a signal comes. Yield the progress after each step."""
+    def run(self, executor: Executor, longest_seconds: float = math.inf) -> Iterator[Progress]:
+        """Work until all cells have stopped, the time is up, or a signal comes. Yield the progress after each step.
+
+        No batch is planned to take more than `longest_seconds`.
+        """
         batcher = Batcher(
             list(self.ledgers.values()),
             self._cells,
@@ -183,7 +186,7 @@ class Driver:
             # This is asked before the wait, because it would hang after a signal that has ended the cluster too.
             workers = executor.workers
             # Batches shrink towards the end, so that all workers finish together and within the time budget.
-            max_seconds = min(self._budget_left / 2, (progress.seconds_left or math.inf) / 3)
+            max_seconds = min(longest_seconds, self._budget_left / 2, (progress.seconds_left or math.inf) / 3)
             self._exchange_batches(executor, batcher, workers, max_seconds)
             self._changed_ids |= {ledger.id for ledger in self._chains.settle()}
 

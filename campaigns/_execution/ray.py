@@ -11,6 +11,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -80,7 +81,7 @@ def contacting_nothing() -> Iterator[None]:
         from ray._private import node
 
         # The API server asks cloud metadata addresses where it runs, and no setting stops it. Tasks do not need it.
-        with _replaced(node.Node, "start_api_server", lambda *args, **kwargs: None):
+        with _replaced(node.Node, "start_api_server", _do_nothing):
             yield
 
 
@@ -96,6 +97,19 @@ def loopback_only() -> Iterator[None]:
     ray_constants.ENABLE_RAY_CLUSTER = ray_constants.env_bool(
         ray_constants.ENABLE_RAY_CLUSTERS_ENV_VAR, sys.platform == "linux"
     )
+
+
+@contextmanager
+def _without_monitors() -> Iterator[None]:
+    """While entered, a Ray node starts neither an autoscaler nor a forwarder of logs. A private Ray uses neither."""
+    from ray._private.node import Node
+
+    with _replaced(Node, "start_monitor", _do_nothing), _replaced(Node, "start_log_monitor", _do_nothing):
+        yield
+
+
+def _do_nothing(*arguments: Any, **options: Any) -> None:
+    pass
 
 
 @cache
@@ -159,48 +173,64 @@ def _join(address: str) -> None:
 @contextmanager
 def ray_executor(
     plan: Plan, workers: int | None, own_cores: Callable[[], int] | None, interrupt: Interrupt, console: Console
-) -> Iterator[RayExecutor]:
+) -> Iterator[Future[RayExecutor]]:
     """Start or join Ray, and leave nothing running afterwards. A caller's own Ray session is used and kept.
 
-    `own_cores` returns how many of a local Ray's `workers` this campaign may use at the moment.
+    A local Ray starts in another thread, so that the caller can compute until the executor is there.
+    `own_cores` returns how many of its `workers` this campaign may use at the moment.
     """
     has_callers_session = is_connected()
     if has_callers_session and plan.address:
         raise CampaignError("this process is connected to Ray already: drop ray.address, or call ray.shutdown()")
+    is_private = not has_callers_session and not plan.address
 
     def batch_limit() -> int | None:
-        if plan.address or has_callers_session:
+        if not is_private:
             return workers
         # A local Ray has just `workers` CPUs, so it needs a limit only while other campaigns share the cores.
         cores = own_cores() if own_cores else workers
         return None if cores == workers else cores
 
+    def start() -> RayExecutor:
+        if is_private:
+            start_local(workers)
+        executor = RayExecutor(batch_limit, plan.patience, console.note, shared_folder)
+        if is_private:
+            executor.warm_up()
+        return executor
+
     with ExitStack() as stack, warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
         shared_folder = None
-        if not has_callers_session and not plan.address and any(job.cell.has_plug_ins for job in plan.jobs):
+        if is_private and any(job.cell.has_plug_ins for job in plan.jobs):
             temporary = tempfile.TemporaryDirectory(prefix="msgamp-files-", ignore_cleanup_errors=True)
             shared_folder = Path(stack.enter_context(temporary))
+        # On Linux, Ray's processes are killed when the thread that has started them ends. So it ends last.
+        starter = stack.enter_context(ThreadPoolExecutor(1))
+        if is_private:
+            stack.enter_context(_environment(**_token_settings()))
+            stack.enter_context(loopback_only())
+            stack.enter_context(_without_monitors())
         if not has_callers_session:
-            _connect(plan.address, workers, interrupt, stack)
-        executor = RayExecutor(batch_limit, plan.patience, console.note, shared_folder)
-        stack.callback(executor.cancel)
-        yield executor
+            # This is registered later, so that Ray has stopped before the environment changes back.
+            stack.callback(shut_down, set(psutil.Process().children()))
+        if plan.address:
+            _join_unless_interrupted(plan.address, interrupt)
+        started = starter.submit(start)
+        stack.callback(_cancel_batches, started)
+        yield started
 
 
-def _connect(address: str | None, workers: int | None, interrupt: Interrupt, stack: ExitStack) -> None:
-    """Join the cluster at `address`, or start a local Ray if there is none. Closing the `stack` undoes it."""
-    if not address:
-        stack.enter_context(_environment(**_token_settings()))
-        stack.enter_context(loopback_only())
-    # This is registered last, so that Ray has stopped before the environment changes back.
-    stack.callback(shut_down, set(psutil.Process().children()))
+def _cancel_batches(started: Future[RayExecutor]) -> None:
+    """Wait until Ray has started, since it cannot be stopped before, and cancel all its batches."""
+    if started.exception() is None:
+        started.result().cancel()
+
+
+def _join_unless_interrupted(address: str, interrupt: Interrupt) -> None:
     try:
-        if address:
-            with interrupt.abandonable():
-                _join(address)
-        else:
-            start_local(workers)
+        with interrupt.abandonable():
+            _join(address)
     except SystemExit:  # from the SIGTERM handler that `ray.init` installs
         interrupt.receive(signal.SIGTERM)
     interrupt.listen()

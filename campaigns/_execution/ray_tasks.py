@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import math
 import threading
 import time
@@ -48,6 +49,11 @@ def _run_batch_once(batch: Batch) -> Outcome:
     return run_batch(batch)
 
 
+def _load_libraries() -> None:
+    """Import what nearly every batch needs, which takes a new worker about a second."""
+    importlib.import_module("msgamp.kernels.blas")
+
+
 class RayExecutor:
     """Keeps two batches per CPU in flight, and follows the cluster as it grows and shrinks.
 
@@ -76,6 +82,7 @@ class RayExecutor:
         self._task = ray.remote(num_cpus=1, max_retries=0, max_calls=0)(run_batch)
         self._task_in_new_worker = ray.remote(num_cpus=1, max_retries=0, max_calls=1)(_run_batch_once)
         self._in_flight: dict[Any, Batch] = {}
+        self._warm_ups: list[Any] = []
         self._nodes: list[dict[str, float]] = []
         self._limit: int | None = None
         self._last_refresh_time = -math.inf
@@ -83,6 +90,17 @@ class RayExecutor:
         # What workers fetch when they need it: the data files by their checksums, and functions by their fingerprints.
         self._sent_files: dict[str, Fetch] | None = None
         self._sent_functions: dict[str, Fetch] = {}
+
+    def warm_up(self) -> None:
+        """Let each worker of a new Ray load its libraries, without waiting for it."""
+        task = self._ray.remote(num_cpus=1, max_retries=0)(_load_libraries)
+        self._warm_ups = [task.remote() for _ in range(self.workers)]
+
+    @property
+    def is_warm(self) -> bool:
+        """Whether a worker is done with `warm_up`."""
+        ready, waiting = self._ray.wait(self._warm_ups, timeout=0)
+        return bool(ready) or not waiting
 
     def _node_resources(self) -> list[dict[str, float]]:
         """Return the resources of each node that has a CPU. Every few seconds, read them and the limit again."""

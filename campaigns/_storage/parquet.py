@@ -46,13 +46,16 @@ def _to_arrow(column: Array) -> pa.Array:
 def _to_numpy(column: pa.Array) -> Array:
     """Return an Arrow array as a NumPy array. This is the inverse of `_to_arrow`."""
     if pa.types.is_list(column.type):
-        values = column.values.to_numpy()
-        offsets = column.offsets.to_numpy()
+        values = _to_numpy(column.values)
+        offsets = _to_numpy(column.offsets)
         return np.fromiter((values[start:stop] for start, stop in pairwise(offsets)), object)
     if pa.types.is_fixed_size_list(column.type):
         size = column.type.list_size
         flat = column.values.slice(column.offset * size, len(column) * size)
         return _to_numpy(flat).reshape(-1, size)
+    is_number = pa.types.is_integer(column.type) or pa.types.is_floating(column.type)
+    if is_number and len(column) and not column.null_count:  # `to_numpy` imports pandas
+        return np.from_dlpack(column)
     return column.to_numpy(zero_copy_only=False)
 
 
@@ -126,7 +129,8 @@ def _unified(schemas: list[pa.Schema]) -> pa.Schema:
 def _column_or_nulls(table: pa.Table, field: pa.Field) -> Any:
     """Return a table's column with the type of `field`, or a column of nulls if the table lacks it."""
     if field.name in table.column_names:
-        return table[field.name].cast(field.type)
+        column = table[field.name]
+        return column if column.type == field.type else column.cast(field.type)
     if pa.types.is_fixed_size_list(field.type):  # Parquet cannot read back a null in place of such a list
         nulls = pa.nulls(len(table) * field.type.list_size, field.type.value_type)
         return pa.FixedSizeListArray.from_arrays(nulls, type=field.type)

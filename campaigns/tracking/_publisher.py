@@ -101,6 +101,11 @@ class Publisher:
         self._listener.start()
         self._send(" ".join(cells))
 
+    def ask_to_finish(self) -> None:
+        """Let a running child begin its final update. The records must not change afterwards."""
+        if self._process is not None:
+            self._send("finish")
+
     def finish(self, cells: Collection[str], interrupt: Interrupt) -> str | None:
         """Wait for MLflow to catch up, but only briefly after a signal. Return the experiment's id if it did."""
         self._is_awaited = True
@@ -113,7 +118,7 @@ class Publisher:
             if interrupt.signal:
                 return None
             self.start(cells)
-        self._send("finish")
+        self.ask_to_finish()
         while self._listener.is_alive() and not interrupt.signal:
             self._listener.join(0.1)
         self._listener.join(_GRACE_SECONDS)

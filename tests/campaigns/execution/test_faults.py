@@ -6,12 +6,13 @@ import shutil
 import signal
 import subprocess
 import time
-from contextlib import suppress
+from contextlib import chdir, suppress
 
 import pandas as pd
 import psutil
 import pytest
 
+from msgamp._support import host
 from tests.support import (
     PLUG_INS,
     SLOW,
@@ -65,6 +66,35 @@ def test_a_signal_stops_it_and_leaves_no_process(folder, undisturbed, number, wo
     stored = sum(len(pd.read_parquet(file)) for file in batch_files(folder))
     assert f", {stored} trials already stored" in run(folder, *SLOW, "workers=0")
     assert_whole(folder, undisturbed)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(host.cpus() < 2, reason="one core never starts Ray by itself")
+@pytest.mark.parametrize("moment", ["Ray starts", "Ray computes"])
+def test_the_driver_computes_until_ray_is_ready_and_can_be_stopped_at_any_time(folder, new_folder, tmp_path, moment):
+    def has_come():
+        if moment == "Ray computes":
+            return "on 2 workers" in command.output
+        with suppress(psutil.Error):
+            return any(process.name() == "gcs_server" for process in command.family())
+
+    cells = (*TINY, "algo=arbp,hygamp")
+    # Without its own pool of cores, it would share them with the campaigns of other tests.
+    two_cores = {"SLURM_JOB_ID": str(os.getpid()), "SLURM_CPUS_PER_TASK": "2"}
+    quietly(*cells, "trials=1", "campaign=compiles")
+    with start(folder, *cells, "trials=1e9", **two_cores) as command:
+        command.until(has_come)
+        assert batch_files(folder)
+        command.send(signal.SIGINT, group=True)
+        output = command.finish(128 + signal.SIGINT)
+        wait_for(lambda: not command.family(), 5)
+    assert "Traceback" not in output
+
+    trials = f"trials={summary(folder).trials.max() + 50}"
+    quietly(*cells, trials)
+    with chdir(alone := new_folder()):
+        quietly(*cells, trials)
+    assert outcome(folder) == outcome(alone)
 
 
 @pytest.mark.slow
