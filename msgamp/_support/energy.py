@@ -33,4 +33,6 @@ def energy(values: Array, axis: int | None = None) -> Array:
 
 def power(values: Array) -> Array:
     """Return the mean of |values|² along the last axis."""
+    if values.shape[-1] == 1:  # NumPy's mean over a short axis is slow
+        return energy(values[..., 0])
     return energy(values).mean(axis=-1)

@@ -74,16 +74,18 @@ def best_first(fit: Fit, frames: Bursts, statistic: Array, ridge: Array, least_o
 
     A frame's `statistic` u is scaled as its match ‖q‖² / G changes, and its log-odds change by about as much as u.
     """
-    correlations, gram = fit.further_atoms(frames)
+    rows = fit.window.rows(frames)
     shapes = fit.window.shapes(frames)
+    correlations, diagonal, first_column = fit.further_atoms(rows, shapes)
     least_energy = _LEAST_NEW_ENERGY * _atom_energies(shapes)
     # The statistic rests on this estimate of G's diagonal, which ignores that Σ⁻¹ couples the samples.
-    tested_energy = np.maximum((abs(shapes) ** 2 * fit.free[fit.window.rows(frames)]).sum(axis=1), least_energy)
+    tested_energy = np.maximum((abs(shapes) ** 2 * fit.free[rows]).sum(axis=1), least_energy)
     tested_match = np.maximum(power(correlations) / tested_energy, np.finfo(float).tiny)
 
     chosen_odds = np.full(len(frames), -np.inf)
+    updates: list[tuple[Array, Array]] = []  # g and G[k] of each choice so far
     for _ in range(len(frames)):
-        energy = np.maximum(gram.diagonal().real, least_energy)
+        energy = np.maximum(diagonal, least_energy)
         match = power(correlations) / energy
         odds = frames.odds + statistic * (match / tested_match - 1)
         odds[np.isfinite(chosen_odds)] = -np.inf
@@ -91,9 +93,11 @@ def best_first(fit: Fit, frames: Bursts, statistic: Array, ridge: Array, least_o
         if odds[best] <= least_odds:
             break
         chosen_odds[best] = odds[best]
-        gain = gram[:, best] / (energy[best] + ridge[best])
+        column = first_column(int(best)) - sum(gain * row[best] for gain, row in updates)
+        gain = column / (energy[best] + ridge[best])
         correlations -= np.outer(gain, correlations[best])
-        gram -= np.outer(gain, gram[best])
+        diagonal -= (gain * column.conj()).real
+        updates.append((gain, column.conj()))
     return chosen_odds
 
 

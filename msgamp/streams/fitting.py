@@ -9,6 +9,7 @@ the noise variance over each atom's gain,
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -150,16 +151,22 @@ class Fit:
         frames = replace(frames, start=frames.start + delays)
         return self.window.rows(frames), self.window.shapes(frames) * self._is_in_part[owners]
 
-    def further_atoms(self, frames: Bursts) -> tuple[Array, Array]:
-        """Return Bᴴ Σ⁻¹ y, (K, M), and Bᴴ Σ⁻¹ B, (K, K), for the atoms B of `frames` that are not in the fit.
+    def further_atoms(self, rows: Array, shapes: Array) -> tuple[Array, Array, Callable[[int], Array]]:
+        """Return Bᴴ Σ⁻¹ y, (K, M), the diagonal of G = Bᴴ Σ⁻¹ B, (K,), and a function that gives a column of G.
 
-        Σ⁻¹ = I − A C Aᴴ, and so Σ⁻¹ y is the residual.
+        The atoms B are not in the fit, and have the values `shapes` at their `rows`. Σ⁻¹ = I − A C Aᴴ, and so Σ⁻¹ y is
+        the residual. Few columns are ever needed.
         """
-        further = np.zeros((len(frames), len(self.residual)), np.complex64)
-        further[np.arange(len(frames))[:, None], self.window.rows(frames)] = self.window.shapes(frames)
-        explained = (further.conj() @ self._atoms.T) @ (self._filters @ further.T)
-        gram = further.conj() @ further.T - explained
-        return (further.conj() @ self.residual).astype(complex), gram.astype(complex)
+        adjoint = np.zeros((len(rows), len(self.residual)), np.complex64)  # Bᴴ
+        adjoint[np.arange(len(rows))[:, None], rows] = shapes.conj()
+        overlaps = adjoint @ self._atoms.T  # Bᴴ A
+        explained = (adjoint @ self._filters.conj().T).conj()  # (C Aᴴ B)ᵀ
+        diagonal = (abs(shapes) ** 2).sum(axis=1) - (overlaps * explained).sum(axis=1).real
+
+        def column(k: int) -> Array:
+            return (adjoint @ adjoint[k].conj() - overlaps @ explained[k]).astype(complex)
+
+        return (adjoint @ self.residual).astype(complex), diagonal.astype(np.float64), column
 
     def _noise_levels(self) -> Array:
         """Return the noise variance that the residual shows under each frame, (K,)."""

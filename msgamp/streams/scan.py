@@ -117,7 +117,7 @@ class Scan:
         # Long pilots can tell more frames apart at once.
         per_frame_length = max(5, window.length // 256)
         most = per_frame_length * (len(score) // window.length + 1)
-        peaks = peaks[np.argsort(-score[peaks])[: 8 * most]]
+        peaks = peaks[np.argsort(-score[peaks])[: 8 * most]].astype(np.int32)
 
         distance = window.distance(peaks[:, None], peaks)
         is_near = distance <= window.length // 2
