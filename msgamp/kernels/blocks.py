@@ -7,13 +7,13 @@ import numpy as np
 from msgamp._support.types import Array
 from msgamp.kernels.beliefs import begin_block, denoise, weigh_evidence
 from msgamp.kernels.commit import Damping, commit
-from msgamp.kernels.jit import called, fixed_types, kernel
+from msgamp.kernels.jit import called_on_disjoint_arrays, fixed_types, kernel
 from msgamp.kernels.schedules import BLOCKS, DONE, IS_PARALLEL, Schedule, plan_pass
 from msgamp.kernels.sparsity import Prior, update_sparsity
 from msgamp.kernels.state import COMMITTED, PROPOSED, Proposal, State, Tile
 
 
-@called
+@called_on_disjoint_arrays
 def _update_block(
     state: State,
     tile: Tile,

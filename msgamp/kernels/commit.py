@@ -19,7 +19,7 @@ import numpy as np
 from msgamp._support.types import Array
 from msgamp.kernels.beliefs import gather_pilots
 from msgamp.kernels.elementary import f32
-from msgamp.kernels.jit import called, inlined
+from msgamp.kernels.jit import called_on_disjoint_arrays, inlined
 from msgamp.kernels.products import multiply
 from msgamp.kernels.state import COMMITS, COMMITTED, PARTIAL_COMMITS, Proposal, State, Tile
 
@@ -202,7 +202,7 @@ def _move_observations_for_one(state: State, tile: Tile, proposal: Proposal) -> 
     _move_columns_for_one(state, tile, proposal, first, end)
 
 
-@called
+@called_on_disjoint_arrays
 def _move_columns_for_one(state: State, tile: Tile, proposal: Proposal, first: int, end: int) -> None:
     """Update the columns `first` … `end` − 1. Φ (ĥ⁺ − ĥ) is so cheap here that storing it would double the cost."""
     if first == end:

@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msgamp._support.types import Array
-from msgamp.kernels.jit import called, inlined, template
+from msgamp.kernels.jit import called, called_on_disjoint_arrays, inlined, template
 from msgamp.kernels.products import multiply
 
 #: A move multiplies the rounding error of Σ⁻¹ by 1 / (1 + δs), which is huge when a strong atom is removed.
@@ -70,7 +70,7 @@ def apply_moves(core: Arrays) -> None:
         _apply_pending(core, view)
 
 
-@called
+@called_on_disjoint_arrays
 def load(core: Arrays, devices: Array) -> None:
     """Put the atoms of `devices` into the tile, and compute their rows."""
     length = core.atoms.shape[2]
@@ -148,7 +148,7 @@ def q_squared(core: Arrays, view: int, slot: int) -> float:
     return np.float64(total)
 
 
-@called
+@called_on_disjoint_arrays
 def move(core: Arrays, view: int, slot: int, atom: int, change: float, first: int) -> None:
     """Add δ = `change` to an atom's g, and Δμ = `core.step` to its μ. With b = Σ⁻¹φ, by Sherman and Morrison,
 

@@ -15,11 +15,15 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
 
-def helper(function: Callable[..., Any], **options: Any) -> Any:
-    """Return `function` as Numba's `njit` does with these options, for calls from compiled code alone."""
+def helper(function: Callable[..., Any], *, disjoint: bool = False, **options: Any) -> Any:
+    """Return `function` as Numba's `njit` does with these options, for calls from compiled code alone.
+
+    With `disjoint`, LLVM assumes that no two arrays among its arguments overlap.
+    """
     if numba.config.DISABLE_JIT:
         return function
-    dispatcher = numba.njit(function, no_cpython_wrapper=True, pipeline_class=_HelperCompiler, **options)
+    compiler = _DisjointCompiler if disjoint else _HelperCompiler
+    dispatcher = numba.njit(function, no_cpython_wrapper=True, pipeline_class=compiler, **options)
     compile_for = dispatcher.get_call_template
 
     def compile_for_types(arguments: Any, keywords: Any) -> Any:
@@ -37,6 +41,12 @@ class _HelperCompiler(Compiler):
         super().__init__(*arguments)
         self.state.library = _HelperCode(self.state.targetctx.codegen(), "helper")
         self.state.library.enable_object_caching()
+
+
+class _DisjointCompiler(_HelperCompiler):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.state.flags.noalias = True
 
 
 class _HelperCode(JITCodeLibrary):

@@ -22,7 +22,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # What vectorisation needs. NaN and infinity keep their meaning, so a diverged trial stays visible.
 _FAST_MATH = {"contract", "reassoc", "nsz"}
-_OPTIONS = {"fastmath": _FAST_MATH, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"fastmath": _FAST_MATH, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 # Kernels import each other only in this form, which a test checks.
 _KERNEL_IMPORT = re.compile(r"^from msgamp\.kernels\.(\w+) import", re.MULTILINE)
 
@@ -88,6 +88,11 @@ def inlined(function: Function) -> Function:
 def called(function: Function) -> Function:
     """Compile a large helper that has several callers. It is not inlined, because one copy compiles much sooner."""
     return helper(function, **_OPTIONS)
+
+
+def called_on_disjoint_arrays(function: Function) -> Function:
+    """Do as `called`, for a helper whose arrays never overlap. Its loops then need not test that before they start."""
+    return helper(function, disjoint=True, **_OPTIONS)
 
 
 def template(function: Function) -> Function:

@@ -15,10 +15,9 @@ from numba.extending import intrinsic
 
 from msgamp._support.types import Array
 from msgamp.kernels.blas import multiply_by_blas
-from msgamp.kernels.jit import called
+from msgamp.kernels.jit import called, inlined
 
-# A patch has 12 vectors. With its operands, that fills the 16 registers of AVX2.
-_PATCH_VECTORS = 12
+# The registers of AVX2 hold 16 such vectors: up to 12 for a patch, and the others for its operands.
 _VECTOR_BYTES = 32
 
 
@@ -31,22 +30,27 @@ def _patches_beat_blas() -> bool:
 # The largest left factor for which patches are used. For one device's two rows they are used on any processor.
 _MOST_ROWS = 128 if _patches_beat_blas() else 2
 _MOST_ENTRIES = 8192
+# Two rows use each entry of the right factor only once. If that is larger than this, it comes from a slow cache, and
+# is read a few rows at a time, because the processor can fetch only so many ahead.
+_CACHED_BYTES = 1 << 17
+_PREFETCHED_ROWS = 8
 
 
 class _Patch:
     """The LLVM code for out[i, j] = Σ_k left[i, k] right[k, j] in one patch. Numba does not vectorise such a loop.
 
+    `shape` is its number of rows, and of vectors in each.
     `place` has the patch's first row and first column, and the ends of both. A patch that reaches beyond these ends
     repeats its last row or vector. `strides` are those of `left` along i and k, and that of `right` and `out`.
     """
 
-    def __init__(self, builder: Any, number: Any, lanes: int, height: int, place: Any, strides: Any) -> None:
+    def __init__(self, builder: Any, number: Any, lanes: int, shape: tuple[int, int], place: Any, strides: Any) -> None:
         self._builder = builder
         self._vector = ir.VectorType(number, lanes)
         self._row_stride, self._term_stride, self._width = cgutils.unpack_tuple(builder, strides)
         first_row, end_row, first_column, end_column = cgutils.unpack_tuple(builder, place)
-        self._rows = self._starts(first_row, end_row, count=height, size=1)
-        self._columns = self._starts(first_column, end_column, count=_PATCH_VECTORS // height, size=lanes)
+        self._rows = self._starts(first_row, end_row, count=shape[0], size=1)
+        self._columns = self._starts(first_column, end_column, count=shape[1], size=lanes)
         self._sums = {
             (i, j): cgutils.alloca_once_value(builder, self._vector(None))
             for i in range(len(self._rows))
@@ -97,23 +101,51 @@ class _Patch:
             builder.store(builder.load(self._sums[index]), place, align=4)
 
 
-@intrinsic(prefer_literal=True)
-def _compute_patch(
-    typing_context: Any, height: Any, matrices: Any, place: Any, strides: Any, terms: Any, add: Any
-) -> Any:
-    """Compute a `_Patch` with the constant number of rows `height`. The `matrices` are left, right and out."""
+def _patch_of_shape(rows: int, vectors: int) -> Any:
+    """Return the function that computes a `_Patch` of this shape in a kernel. Its `matrices` are left, right, out."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        arrays = zip(matrices, cgutils.unpack_tuple(builder, values[1]), strict=True)
-        left, right, out = (context.make_array(kind)(context, builder, value).data for kind, value in arrays)
-        number = matrices[0].dtype
-        lanes = _VECTOR_BYTES * 8 // number.bitwidth
-        patch = _Patch(builder, context.get_value_type(number), lanes, height.literal_value, values[2], values[3])
-        with cgutils.for_range(builder, values[4]) as loop:
-            patch.add_term(left, right, loop.index)
-        patch.store(out, values[5])
+    def compute(typing_context: Any, matrices: Any, place: Any, strides: Any, terms: Any, add: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+            arrays = zip(matrices, cgutils.unpack_tuple(builder, values[0]), strict=True)
+            left, right, out = (context.make_array(kind)(context, builder, value).data for kind, value in arrays)
+            number = matrices[0].dtype
+            lanes = _VECTOR_BYTES * 8 // number.bitwidth
+            patch = _Patch(builder, context.get_value_type(number), lanes, (rows, vectors), values[1], values[2])
+            first_term, end_term = cgutils.unpack_tuple(builder, values[3])
+            with cgutils.for_range(builder, end_term, start=first_term) as loop:
+                patch.add_term(left, right, loop.index)
+            patch.store(out, values[4])
 
-    return types.void(height, matrices, place, strides, types.int64, types.boolean), generate
+        return types.void(matrices, place, strides, terms, types.boolean), generate
+
+    return intrinsic(compute)
+
+
+_usual_patch = _patch_of_shape(4, 3)
+_narrow_patch = _patch_of_shape(4, 2)
+_flat_patch = _patch_of_shape(2, 6)
+
+
+@inlined
+def _multiply_in_patches(matrices: Any, rows: int, strides: Any, terms: tuple[int, int], add: bool) -> None:
+    """Compute all patches of the result, for a range of `terms`."""
+    out = matrices[2]
+    columns = out.shape[-1]
+    lanes = _VECTOR_BYTES // out.itemsize
+    first = 0
+    while first < columns:
+        end = min(first + (6 if rows <= 2 else 3) * lanes, columns)
+        if 0 < columns - end < lanes:  # the last patch needs a whole vector
+            end -= lanes
+        for row in range(0, rows, 4):
+            place = (row, rows, first, end)
+            if rows <= 2:
+                _flat_patch(matrices, place, strides, terms, add)
+            elif end - first <= 2 * lanes:
+                _narrow_patch(matrices, place, strides, terms, add)
+            else:
+                _usual_patch(matrices, place, strides, terms, add)
+        first = end
 
 
 @called
@@ -133,15 +165,8 @@ def multiply(left: Array, right: Array, out: Array, transpose: bool, add: bool) 
     rows, terms = (width, height) if transpose else (height, width)
     strides = (1, width, columns) if transpose else (width, 1, columns)
     matrices = (left, right, out)
-    patch_rows = 2 if rows <= 2 else 4
-    first = 0
-    while first < columns:
-        end = min(first + _PATCH_VECTORS // patch_rows * lanes, columns)
-        if 0 < columns - end < lanes:  # the last patch needs a whole vector
-            end -= lanes
-        if patch_rows == 2:
-            _compute_patch(2, matrices, (0, rows, first, end), strides, terms, add)
-        else:
-            for row in range(0, rows, 4):
-                _compute_patch(4, matrices, (row, rows, first, end), strides, terms, add)
-        first = end
+    is_streamed = rows <= 2 and terms * columns * out.itemsize > _CACHED_BYTES
+    terms_at_once = _PREFETCHED_ROWS if is_streamed else max(terms, 1)
+    for first in range(0, max(terms, 1), terms_at_once):
+        end = min(first + terms_at_once, terms)
+        _multiply_in_patches(matrices, rows, strides, (first, end), add or first > 0)

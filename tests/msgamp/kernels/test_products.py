@@ -11,9 +11,9 @@ def test_the_product_is_numpys_for_every_ragged_shape_and_stays_within_its_array
     monkeypatch.setattr(products, "_MOST_ROWS", most_rows)  # so that any processor tests both
     multiply = numba.njit(products.multiply.py_func)
     rng = np.random.default_rng(0)
-    for columns in range(1, 110):
+    for columns in (*range(1, 110), 5003):
         for rows in (1, 2, 3, 4, 7, 10):
-            terms = rng.integers(1, 9)
+            terms = rng.integers(1, 9) if columns < 5000 else 21
             transpose, add = map(bool, rng.integers(2, size=2))
             left = rng.integers(-9, 9, (rows, terms)).astype(dtype)  # whole numbers leave no rounding
             right = rng.integers(-9, 9, (terms, columns)).astype(dtype)
