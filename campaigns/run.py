@@ -15,27 +15,29 @@ import yaml
 
 from campaigns._config.catalogue import Catalogue
 from campaigns._config.grid import points
+from campaigns._config.help import key_lines
 from campaigns._config.overrides import split_overrides
-from campaigns._settings.keys import DEFAULTS, KEYS, PART_GROUPS, PRESETS, SECTIONS
+from campaigns._settings.keys import KEYS, PRESETS
 from campaigns._support.errors import CampaignError, ConfigError, exit_status
-from campaigns._support.short_keys import short_key
-from msgamp import Scenario
 
 if TYPE_CHECKING:
     from campaigns._config.plan import Plan
     from campaigns._execution.campaign import Ending
 
-_EXAMPLES = """\
+_INTRODUCTION = """\
+Run Monte Carlo trials for every combination of the given values.
+
 examples:
   python -m campaigns.run -m snr=0,4,8 algo=gamp,hygamp,arbp
-  python -m campaigns.run -m algo=msgamp scheduler=aud,rbp,arbp M=1,2,4 trials=1e4 campaign=antennas
-  python -m campaigns.run -m 'snr=range(0,11,2)' trials=1e6 target_error_trials=100 time_budget=8h
-  python -m campaigns.run experiment=paper
+  python -m campaigns.run scenario=crowded_slot algo=ep,covariance M=10:10:40 trials=200 campaign=antennas
+  python -m campaigns.run scenario=multipath algo=ep search.key=snr search.metric=missed_top_k search.target=0.05
   python -m campaigns.run --config-dir my_configs experiment=mine --dry-run
-
+"""
+_AFTERWARDS = """\
 The same command again does only what is missing. Afterwards:
   python -m analysis.report CAMPAIGN, python -m campaigns.status, python -m campaigns.replay, python -m campaigns.ui
-On a cluster: python -m campaigns.slurm --help"""
+On a cluster: python -m campaigns.slurm --help
+The common keys are at the top."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -48,7 +50,6 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="python -m campaigns.run",
-        description="Run Monte Carlo trials for every combination of the given values.",
         add_help=False,
         allow_abbrev=False,
     )
@@ -73,24 +74,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _help(parser: argparse.ArgumentParser, catalogue: Catalogue) -> str:
-    """Return the text of --help: the flags, every key with its default, and examples."""
-    lines = [parser.format_help(), "choices:"]
-    for group in (*PART_GROUPS, *PRESETS):
-        lines.append(_help_line(group, ", ".join(catalogue.names(group))))
-    lines.append(_help_line("metrics", ", ".join(catalogue.names("metric"))))
-    for title, section in SECTIONS.items():
-        lines += ["", f"{title}:"]
-        lines += [_help_line(name, key.help) for name, key in section.items()]
-    lines += ["", _EXAMPLES]
-    return "\n".join(lines)
-
-
-def _help_line(key: str, description: str) -> str:
-    """Return the line of --help for one key. Its default is written as a user would type it."""
-    default = Scenario.usual_algo if key == "algo" else DEFAULTS[key]
-    value = "null" if default is None else str(default).replace(" ", "").lower().removesuffix(".0")
-    assignment = f"{short_key(key)}={value}"
-    return f"  {assignment:27} {description}"
+    """Return the text of --help: examples, every key with its default, and the flags."""
+    return "\n".join([_INTRODUCTION, *key_lines(catalogue), parser.format_help(), _AFTERWARDS])
 
 
 def _print_config(catalogue: Catalogue, overrides: Sequence[str]) -> None:

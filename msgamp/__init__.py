@@ -44,7 +44,7 @@ from msgamp.traffic import (
 
 _released.install()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "ADC",
     "ALGORITHMS",

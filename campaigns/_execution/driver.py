@@ -120,7 +120,7 @@ class Driver:
         if self._interrupt.signal:
             return
 
-        chosen, superseded = match_records(plan, self.records, store.cell_ids(), note, findings)
+        chosen, superseded = match_records(plan, self.records, store.cell_ids(), self._console.note_once, findings)
         for record in superseded:
             self._save(record)
 

@@ -293,6 +293,9 @@ def _notes(plan: Plan, chosen: list[Record], restarts: Mapping[Change, list[Reco
             notes.append(f"In {count} of {len(chosen)} cells {text}")
 
     for change, replaced in restarts.items():
+        if plan.search:  # each round meets further cells, so their number is not known yet
+            notes.append(f"In cells of this search {change.described(replaced)}. So they start again. {_OLD_RESULTS}")
+            continue
         trials = sum(record.trials for record in replaced)
         seconds = sum(record.trials * (record.results.get("seconds_per_trial") or 0) for record in replaced)
         cost = f"{trials:,} stored trials, which took {duration(seconds)} of CPU time, will be computed again"

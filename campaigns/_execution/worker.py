@@ -291,7 +291,7 @@ class _Call:
 
 
 def _failure_text(error: BaseException, cell: Cell) -> str:
-    """Return the traceback, cut down to the user's own lines, or to the check of ours that refused their result."""
+    """Return the traceback, cut down to the user's own lines, or only the message if we refused their result."""
     if isinstance(error, MatlabError):  # it names the lines itself
         return f"{error}\n"
     report = traceback.TracebackException.from_exception(error)
@@ -299,7 +299,7 @@ def _failure_text(error: BaseException, cell: Cell) -> str:
     if theirs and not is_installed(Path(theirs[0].filename).parent):
         report.stack[:] = theirs
     elif isinstance(error, ValueError) and cell.plug_ins:
-        del report.stack[:-1]
+        report.stack.clear()
         own = ", ".join(named(function.load()) for function in cell.plug_ins.values())
         return f"{''.join(report.format()).rstrip()}; this cell runs your {own}"
     return "".join(report.format())

@@ -21,7 +21,8 @@ KEYED_PARTS = dict(NAMED_PARTS)
 #: This joins the models that are applied one after another, as in model=waveform+adc.
 JOINER = "+"
 _BUILT_IN_TRAFFIC = dict(TRAFFIC)
-_PART_KEYS = {name: key for part in KEYED_PARTS.values() for name, key in keys_of_part(part).items()}
+#: The keys of the `KEYED_PARTS`.
+PART_KEYS = {name: key for part in KEYED_PARTS.values() for name, key in keys_of_part(part).items()}
 
 
 class _Declaration(NamedTuple):
@@ -41,7 +42,7 @@ def base_of(model: Any) -> str:
 def keys_of_model(model: str, traffic: Any) -> dict[str, Key]:
     """Return the keys of a model with a kind of traffic. One that is not built in adds none to the standard keys."""
     keys = keys_of(BUILT_IN_MODELS[base_of(model)])
-    keys |= {name: key for name, key in _PART_KEYS.items() if name not in keys}
+    keys |= {name: key for name, key in PART_KEYS.items() if name not in keys}
     if traffic in _BUILT_IN_TRAFFIC:
         keys |= keys_of(_BUILT_IN_TRAFFIC[traffic])
     return keys
@@ -49,7 +50,7 @@ def keys_of_model(model: str, traffic: Any) -> dict[str, Key]:
 
 def all_model_keys() -> dict[str, Key]:
     """Return the standard model's keys, followed by those that other models and the kinds of traffic add."""
-    standard = keys_of(Scenario) | _PART_KEYS
+    standard = keys_of(Scenario) | PART_KEYS
     declarations = defaultdict(list)
     for group, classes in (("model", BUILT_IN_MODELS), ("traffic", _BUILT_IN_TRAFFIC)):
         for choice, cls in classes.items():

@@ -91,6 +91,7 @@ class Console:
         self._activity = _Activity("reading what is stored", 0.0)
         self._start_time = time.monotonic()
         self._last_line_time = self._start_time
+        self._told: set[str] = set()
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._refresh_until_closed, daemon=True)
 
@@ -109,6 +110,12 @@ class Console:
             tqdm.write(message, file=sys.stderr)
         except OSError:  # a full disk or a closed pipe must not stop the work
             self._quiet = True
+
+    def note_once(self, message: str) -> None:
+        """Do as `note`, unless this method has printed the message before."""
+        if message not in self._told:
+            self._told.add(message)
+            self.note(message)
 
     def begin(self, title: str, cells: int, stored: int) -> None:
         """Announce a run with its number of `cells`, and the number of trials that are `stored` already."""

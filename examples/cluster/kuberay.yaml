@@ -28,7 +28,7 @@ spec:
         spec:
           containers:
             - name: head
-              image: &image msgamp:0.2.0
+              image: &image msgamp:0.3.0
               workingDir: /work
               env: &environment
                 - {name: RAY_USAGE_STATS_ENABLED, value: "0"}

@@ -171,7 +171,10 @@ def _algorithm_misfits(traits: set[str], algo: str, algorithm: Algorithm, unknow
     lacking = sorted((TRAITS.keys() & traits) - set(algorithm.takes))
     if lacking:
         able = [name for name, each in REGISTRY.items() if each.can_take(traits)]
-        yield f"algo={algo} cannot take {TRAITS[lacking[0]]}; these can: {', '.join(able) or 'none'}"
+        if "pilots" in lacking:  # users know that as the usual model, which has no name
+            yield f"algo={algo} is only for {TRAITS[algorithm.takes[0]]}; these take your model: {', '.join(able)}"
+        else:
+            yield f"algo={algo} cannot take {TRAITS[lacking[0]]}; these can: {', '.join(able) or 'none'}"
     # Learning around an estimator needs Y = ΦH + noise. Under any other model, the estimator must learn by itself.
     if "pilots" not in traits and not unknown <= set(algorithm.learns):
         able = [name for name, each in REGISTRY.items() if each.can_take(traits) and unknown <= set(each.learns)]

@@ -40,6 +40,18 @@ def test_all_points_meet_the_closed_form_and_a_second_run_computes_nothing(folde
     assert summary(folder).equals(cells)
 
 
+def test_a_change_of_the_code_is_told_once_and_not_in_every_round(folder, capsys):
+    def version(flops):
+        def detector(problem):
+            return energy_detector(problem).replace(flops=flops)
+
+        return detector
+
+    for flops in (1, 2):
+        quietly(*SLOT, *SEARCH, "M=2", "snr=-9", algo=version(flops))
+    assert capsys.readouterr().err.count("code has changed") == 1
+
+
 def test_a_plug_ins_option_and_a_whole_key_with_one_that_follows_it(folder):
     words = (*SLOT, "snr=0", "M=4", "search.metric=missed", "search.target=0.1")
     level = quietly(*words, "search.key=options.level", "search.tolerance=0.4", algo=energy_detector)

@@ -1,3 +1,4 @@
+import re
 import shutil
 import subprocess
 import sys
@@ -277,6 +278,9 @@ def test_help_lists_everything_and_imports_nothing_heavy(tmp_path):
     text = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env={"PYTHONPATH": str(ROOT)}, text=True)
     assert all(word in text for word in (*KEYS, *REGISTRY, "examples"))
     assert text.endswith("set()\n")
+    listed = re.findall(r"^  ([\w.]+)=", text, re.MULTILINE)
+    assert len(listed) == len(set(listed))
+    assert {"algo", "snr", "N", "L", "M", "trials"} <= set(listed[:13])
 
 
 def test_cfg_prints_the_configuration_and_m_may_stand_anywhere(capsys):
