@@ -29,6 +29,8 @@ Estimator = Callable[..., Estimate]
 
 #: Called after each iteration with `rows`, the node updates so far and the flops so far.
 #: `rows(devices)` returns the present channel estimates of those devices, (len(devices), T, M).
+#: An observer that always asks for the same devices may name them in an attribute `devices`. It may then be called
+#: for several iterations in a row, after the last of them.
 Observer = Callable[[Callable[[Array], Array], int, float], None]
 
 

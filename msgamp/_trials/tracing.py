@@ -58,6 +58,7 @@ class Trace:
             points.append(Point(error, node_updates, flops))
             self.seconds += thread_seconds() - began
 
+        vars(observe).update(devices=truth.senders)
         return observe
 
     def unsettled(self, limit: int | None) -> float:

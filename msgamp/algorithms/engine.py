@@ -13,7 +13,7 @@ lines 10 to 13 are its output step, which is taken before each iteration; see `_
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 from typing import TYPE_CHECKING
 
@@ -80,7 +80,6 @@ def _run_compiled(engine: _Engine, scheduler: str, iterations: int, tolerance: f
             engine.prepare_iteration()
         count, has_converged = engine.iterate(schedule, iterations - done, tolerance)
         done += count
-        engine.observe()
     return done
 
 
@@ -97,6 +96,11 @@ def _run_in_python(engine: _Engine, scheduler: Scheduler, iterations: int, toler
         if change < tolerance:
             break
     return done
+
+
+def _stored_rows(rows: Array, devices: Array) -> Array:
+    """Return the `rows` that were stored for an observer, which asks only for the devices that it has named."""
+    return rows
 
 
 class _Engine:
@@ -139,15 +143,15 @@ class _Engine:
         """The number of devices in all commits so far."""
         return int(self._state.counts[kernels.state.COMMITTED])
 
-    def _cost(self) -> tuple[int, float]:
-        """Return the node updates and the flops so far. Iteration 1 counts as an update of every device."""
-        proposed, committed, commits, _ = self._state.counts.tolist()
+    def _cost(self, counts: Array) -> tuple[int, float]:
+        """Return the node updates and the flops, given `State.counts`. Iteration 1 counts as an update of everyone."""
+        proposed, committed, commits, _ = counts.tolist()
         flops = proposed * self._costs.belief + committed * self._costs.device + commits * self._costs.block
         return self.population + committed, flops + self._output_flops
 
     def observe(self) -> None:
         """Report the end of an iteration."""
-        self._problem.observe(self.rows, *self._cost())
+        self._problem.observe(self.rows, *self._cost(self._state.counts))
 
     def prepare_iteration(self) -> None:
         """Take the steps in Python that some priors and a quantiser need between two iterations."""
@@ -156,12 +160,25 @@ class _Engine:
             self._take_output_step(self._observation)
 
     def iterate(self, schedule: Schedule, iterations: int, tolerance: float) -> tuple[int, bool]:
-        """Run as many of the iterations as one compiled call can. Return how many, and whether they have converged."""
-        if self._problem.is_traced or self._observation or self._sparsity.prior.needs_refresh:
-            limit = 1
-        else:
-            limit = max(_ENTRIES_PER_CALL // self._state.variance.size, 1)
-        return kernels.blocks.iterate(*self._arrays, *self._rules, schedule, min(iterations, limit), float(tolerance))
+        """Run and report as many iterations as one compiled call can. Return how many, and whether they converged."""
+        problem = self._problem
+        observed = getattr(problem.observe, "devices", None)
+        reads_any_device = problem.is_traced and observed is None
+        if reads_any_device or self._observation or self._sparsity.prior.needs_refresh:
+            iterations = 1
+        iterations = min(iterations, max(_ENTRIES_PER_CALL // self._state.variance.size, 1))
+        devices = self._everyone[:0] if observed is None else self._everyone[observed]
+        channels = np.empty((iterations, len(devices), *problem.y.shape[1:]), np.complex64)
+        history = kernels.blocks.History(devices, channels, np.empty((iterations, 4), np.int64))
+
+        done, has_converged = kernels.blocks.iterate(*self._arrays, *self._rules, schedule, history, float(tolerance))
+
+        if reads_any_device:
+            self.observe()
+        elif problem.is_traced:
+            for rows, counts in zip(channels[:done], history.counts, strict=False):
+                problem.observe(partial(_stored_rows, rows), *self._cost(counts))
+        return done, has_converged
 
     def propose_for_everyone(self) -> None:
         """Compute all beliefs and commit none."""
@@ -205,7 +222,7 @@ class _Engine:
 
     def finish(self, iterations: int) -> Estimate:
         """Return the result. The engine cannot be used afterwards, because at large N its arrays must make room."""
-        node_updates, flops = self._cost()
+        node_updates, flops = self._cost(self._state.counts)
         mean = self._state.mean
         scale = self._state.scale
         activity = self._state.activity

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from msgamp._support.types import Array
 from msgamp.kernels.beliefs import begin_block, denoise, weigh_evidence
 from msgamp.kernels.commit import Damping, commit
-from msgamp.kernels.jit import called_on_disjoint_arrays, fixed_types, kernel
+from msgamp.kernels.jit import called_on_disjoint_arrays, fixed_types, inlined, kernel
 from msgamp.kernels.schedules import BLOCKS, DONE, IS_PARALLEL, Schedule, plan_pass
 from msgamp.kernels.sparsity import Prior, update_sparsity
-from msgamp.kernels.state import COMMITTED, PROPOSED, Proposal, State, Tile
+from msgamp.kernels.state import COMMITTED, PROPOSED, Proposal, State, Tile, read_row
 
 
 @called_on_disjoint_arrays
@@ -36,6 +38,47 @@ def _update_block(
         commit(state, tile, proposal, block, damping)
 
 
+class History(NamedTuple):
+    """The state after each of the I iterations of one call, as far as an observer needs it."""
+
+    devices: Array  # (K,)
+    channels: Array  # their ĥ in the user's units, (I, K, T, M)
+    counts: Array  # `State.counts`, (I, 4)
+
+
+@inlined
+def _iterate_once(
+    state: State, tile: Tile, proposal: Proposal, prior: Prior, damping: Damping, schedule: Schedule
+) -> float:
+    """Run the next iteration. Return the change (18) if it has updated every device once, else infinity."""
+    population = len(state.gain)
+    position = schedule.position
+    if state.counts[PROPOSED] == 0:  # iteration 1: r = 0 gives ĥ = 0, so there is nothing to commit
+        for n in range(population):
+            schedule.devices[n] = n
+        _update_block(state, tile, proposal, prior, damping, schedule.devices, True, False)
+        return np.inf
+
+    while position[DONE] == position[BLOCKS]:
+        plan_pass(schedule, state.detected, state.residuals)
+    first = position[DONE]
+    end = first + 1 if schedule.by_step else position[BLOCKS]
+    position[DONE] = end
+
+    state.progress[:] = 0
+    committed_before = state.counts[COMMITTED]
+    has_proposal = committed_before == 0 and position[IS_PARALLEL] == 1
+    for k in range(first, end):
+        block = schedule.devices[schedule.bounds[k, 0] : schedule.bounds[k, 1]]
+        _update_block(state, tile, proposal, prior, damping, block, not has_proposal, True)
+
+    distinct = schedule.bounds[end - 1, 1] - schedule.bounds[first, 0]
+    updates = state.counts[COMMITTED] - committed_before
+    if distinct == population and updates == population:
+        return relative_change(state.progress, tile.llr.shape[1])
+    return np.inf
+
+
 @fixed_types
 @kernel
 def iterate(
@@ -45,38 +88,19 @@ def iterate(
     prior: Prior,
     damping: Damping,
     schedule: Schedule,
-    iterations: int,
+    history: History,
     tolerance: float,
 ) -> tuple[int, bool]:
-    """Run up to so many iterations of a built-in scheduler. Return how many ran, and whether they have converged."""
-    population = len(state.gain)
-    position = schedule.position
-    for iteration in range(iterations):
-        is_first = state.counts[PROPOSED] == 0
-        if is_first:  # r = 0 gives ĥ = 0, so there is nothing to commit
-            for n in range(population):
-                schedule.devices[n] = n
-            _update_block(state, tile, proposal, prior, damping, schedule.devices, is_first, not is_first)
-            continue
-
-        while position[DONE] == position[BLOCKS]:
-            plan_pass(schedule, state.detected, state.residuals)
-        first = position[DONE]
-        end = first + 1 if schedule.by_step else position[BLOCKS]
-        position[DONE] = end
-
-        state.progress[:] = 0
-        committed_before = state.counts[COMMITTED]
-        for k in range(first, end):
-            block = schedule.devices[schedule.bounds[k, 0] : schedule.bounds[k, 1]]
-            has_proposal = state.counts[COMMITTED] == 0 and position[IS_PARALLEL]
-            _update_block(state, tile, proposal, prior, damping, block, not has_proposal, not is_first)
-
-        span = schedule.bounds[end - 1, 1] - schedule.bounds[first, 0]
-        is_each_once = span == population and state.counts[COMMITTED] - committed_before == population
-        if is_each_once and relative_change(state.progress, tile.llr.shape[1]) < tolerance:
+    """Iterate until the `history` is full or the change is below `tolerance`. Return the count, and whether it is."""
+    for iteration in range(len(history.counts)):
+        change = _iterate_once(state, tile, proposal, prior, damping, schedule)
+        for k, n in enumerate(history.devices):
+            read_row(state.mean, state.scale, n, history.channels[iteration, k])
+        for k, count in enumerate(state.counts):
+            history.counts[iteration, k] = count
+        if change < tolerance:
             return iteration + 1, True
-    return iterations, False
+    return len(history.counts), False
 
 
 @fixed_types

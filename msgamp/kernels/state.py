@@ -15,7 +15,7 @@ import numpy as np
 
 from msgamp._support.types import Array
 from msgamp.kernels.elementary import f32
-from msgamp.kernels.jit import fixed_types, kernel
+from msgamp.kernels.jit import fixed_types, inlined, kernel
 from msgamp.problem import Problem
 
 # Eight vectors of AVX-512, the most that one turn of a compiled loop handles.
@@ -278,15 +278,20 @@ def _initialise(state: State, y: Array, unit: float, activity: Array, support: A
                 imaginary[t] = y[row, t, m].imag * unit
 
 
+@inlined
+def read_row(mean: Array, scale: Array, device: int, row: Array) -> None:
+    """Write ĥ of a device, in the user's units, to `row` (T, M)."""
+    window, antennas = row.shape
+    unit = f32(scale[device])
+    for m in range(antennas):
+        real = mean[device, 0, m * window :]
+        imaginary = mean[device, 1, m * window :]
+        for t in range(window):
+            row[t, m] = complex(real[t] * unit, imaginary[t] * unit)
+
+
 @kernel
 def read_channels(mean: Array, scale: Array, devices: Array, places: Array, channels: Array) -> None:
-    """Write ĥ of `devices`, in the user's units, to rows `places` of `channels` (·, T, M)."""
-    _, window, antennas = channels.shape
+    """Write ĥ of `devices` to the rows `places` of `channels` (·, T, M)."""
     for i, n in enumerate(devices):
-        row = channels[places[i]]
-        unit = f32(scale[n])
-        for m in range(antennas):
-            real = mean[n, 0, m * window :]
-            imaginary = mean[n, 1, m * window :]
-            for t in range(window):
-                row[t, m] = complex(real[t] * unit, imaginary[t] * unit)
+        read_row(mean, scale, n, channels[places[i]])

@@ -185,10 +185,16 @@ def test_the_stop_rule_waits_for_an_update_of_everyone():
     ids=["small", "many", "silent", "alone", "all active", "quantised", "markov"],
 )
 def test_a_compiled_scheduler_gives_the_same_bits_as_its_generator(scenario, name, unit):
-    def outcome(scheduler, problem, traced):
+    def outcome(scheduler, problem, traced, names_devices=False):
         points = []
+
+        def observe(rows, *cost):
+            points.append((rows(np.arange(1)).tobytes(), cost))
+
+        if names_devices:
+            observe.devices = np.arange(1)
         if traced:
-            problem = replace(problem, observe=lambda rows, *cost: points.append((rows(np.arange(1)).tobytes(), cost)))
+            problem = replace(problem, observe=observe)
         result = run(problem, scheduler, iterations=25, tolerance=1e-2, iteration_unit=unit)
         cost = (result.iterations, result.node_updates, result.flops)
         return result.channels.tobytes(), result.activity.tobytes(), cost, points
@@ -197,6 +203,7 @@ def test_a_compiled_scheduler_gives_the_same_bits_as_its_generator(scenario, nam
         problem = scenario.draw(0, trial).problem(5)
         expected = outcome(SCHEDULERS[name], problem, traced=True)
         assert outcome(name, problem, traced=True) == expected
+        assert outcome(name, problem, traced=True, names_devices=True) == expected
         assert outcome(name, problem, traced=False)[:3] == expected[:3]
 
 
