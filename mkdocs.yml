@@ -17,7 +17,9 @@ nav:
   - index.md
   - tutorial.md
   - gallery.md
-  - How to: [configuration.md, channels.md, campaigns.md, search.md, figures.md, plugins.md, matlab.md, learned.md, rare.md, traffic.md, data.md, unsourced.md, optimal.md, signals.md, clusters.md]
-  - Explanation: [model.md, algorithms.md, intervals.md, baselines.md, results.md, performance.md]
+  - Studies: [baselines.md, results.md, channels.md, traffic.md, data.md, unsourced.md, search.md, rare.md, optimal.md]
+  - Your own files: [plugins.md, matlab.md, learned.md, signals.md]
+  - In any study: [configuration.md, campaigns.md, figures.md, clusters.md]
+  - Explanation: [model.md, algorithms.md, intervals.md, performance.md]
   - Reference: [glossary.md, reference/keys.md, reference/columns.md, reference/combinations.md, reference/api.md, storage.md]
   - Development: [contributing.md, architecture.md]

@@ -12,6 +12,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from campaigns.run import plan_of
 from tests.support import ROOT, compile_latex, summary, write
 
 
@@ -119,3 +120,10 @@ def test_the_reference_is_current_and_the_site_builds(tmp_path):
         assert not re.search(r'<(script|link|img)[^>]*"(https?:)?//', page.read_text())
     for target in re.findall(r'(?:\]\(|src=")(docs/[^)#"]+)', (ROOT / "README.md").read_text()):
         assert (ROOT / target).exists()
+
+
+def test_each_row_of_the_first_page_is_a_valid_command():
+    rows = re.findall(r"\| `([^`|]+=[^`|]+)` \|$", (ROOT / "docs" / "index.md").read_text(), re.MULTILINE)
+    assert len(rows) >= 10
+    for keys in rows:
+        assert plan_of(keys.split()).jobs, keys

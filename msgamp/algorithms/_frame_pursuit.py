@@ -93,6 +93,7 @@ class Pursuit:
 
     def _refit(self, hypothesis: Hypothesis) -> None:
         self.fit = Fit(self._window, hypothesis, self._priors.ridge(hypothesis.frames))
+        self._peaks: tuple[Bursts, Bursts] | None = None  # they hold for all passes, until the fit changes
         self._search.fit_flops += self.fit.flops
         self._measure_noise()
 
@@ -110,20 +111,29 @@ class Pursuit:
             is_trusting=self._pass.is_trusting,
         )
 
-    def _admitted(self) -> Hypothesis:
-        """Steps 1 and 2: return the new frames that are likely enough for this pass."""
-        window = self._window
+    def _scanned_peaks(self) -> tuple[Bursts, Bursts]:
+        """Step 1: return the peaks of the residual at whole samples, and the same with first timing offsets."""
         present = self.fit.hypothesis
         residual = self.fit.residual
         # A partial match stands only for its own place.
         reach = np.where(present.part == WHOLE, self._search.least_spacing, present.reach + 1)
         frames = self._scan.candidates(residual[:-1], present.frames, reach)
+        return frames, with_best_lags(self._window, residual, frames, self._priors.spreads[1])
+
+    def _admitted(self) -> Hypothesis:
+        """Steps 1 and 2: return the new frames that are likely enough for this pass."""
+        window = self._window
+        present = self.fit.hypothesis
+        residual = self.fit.residual
+        if self._peaks is None:
+            self._peaks = self._scanned_peaks()
+        frames, with_lags = self._peaks
         places = zip(frames.device.tolist(), frames.start.tolist(), strict=True)
         drops = np.array([self._drops[place] for place in places], int)
         frames = frames[drops < _MOST_DROPS]
         was_dropped = drops[drops < _MOST_DROPS] > 0
 
-        single = Hypothesis.of(with_best_lags(window, residual, frames, self._priors.spreads[1]), present.reach)
+        single = Hypothesis.of(with_lags[drops < _MOST_DROPS], present.reach)
         admitted, verdict = self._tested(single)
         self._priors.observe_colours(verdict.colour)
         statistic = verdict.statistic
