@@ -73,7 +73,7 @@ def _in_latex(entry: Any) -> str:
 
 
 def _label_in_markdown(label: str) -> str:
-    return for_markdown(re.sub(r"\$([A-Za-z])\$", r"\1", label))
+    return for_markdown(re.sub(r"\$([A-Za-z])\$", r"\1", label.replace("$E_b/N_0$", "Eb/N0")))
 
 
 def _in_markdown(entry: Any) -> str:
@@ -113,6 +113,8 @@ def save_paper_table(
     metrics = metrics_of(cells)
     asked = value.split(",") if isinstance(value, str) else value
     names = list(dict.fromkeys(chosen("metric", name.strip(), metrics) for name in asked))
+    if "," in rows + (columns or ""):
+        raise ConfigError("the rows and the columns each follow one key; any other key gets rows of its own")
     rows = chosen("key", rows, setting_keys(cells))
     columns = columns and chosen("key", columns, setting_keys(cells))
     if rows == columns:

@@ -17,7 +17,7 @@ from analysis._judging.paired import comparable, paired
 from analysis._report.readable import with_interval
 from analysis._report.searches import readable_gains
 from analysis._tables import write_csv
-from campaigns import exit_status
+from campaigns import ConfigError, exit_status
 from campaigns.results import shared_words, without
 from msgamp.metrics import METRICS
 
@@ -42,15 +42,26 @@ def _usual_metric(cells: pd.DataFrame) -> str:
     return "pupe" if cells["pupe"].notna().all() else "nmse_db"
 
 
+def _compared(arguments: Namespace) -> tuple[str, str, str]:
+    """Return the key in which the two sides differ, and its two values."""
+    if arguments.algos:
+        return "algo", arguments.algos[0], arguments.algos[1]
+    key, _, text = arguments.between.partition("=")
+    values = text.split(",")
+    if len(values) != 2:
+        raise ConfigError(f"--between needs a key and two values, as in M=4,8, not {arguments.between!r}")
+    return key, values[0], values[1]
+
+
 def _compare(arguments: Namespace) -> None:
-    first, second = arguments.algos
+    key, first, second = _compared(arguments)
     cells = cells_for(arguments)
     metric = arguments.metric or _usual_metric(cells)
     if metric == NAME and NAME not in metrics_of(cells):
-        table = gains(cells, first, second)
+        table = gains(cells, first, second, key=key)
         print(readable_gains(table).to_string(index=False))
     else:
-        table = paired(cells, first, second, metric)
+        table = paired(cells, first, second, metric, key=key)
         _print_differences(table)
     if arguments.csv:
         write_csv(table, arguments.csv)
@@ -61,7 +72,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = command_parser(
         "compare", "Compare two algorithms on their common trials. The difference is the first minus the second."
     )
-    parser.add_argument("--algos", nargs=2, required=True, metavar=("FIRST", "SECOND"))
+    sides = parser.add_mutually_exclusive_group(required=True)
+    sides.add_argument("--algos", nargs=2, metavar=("FIRST", "SECOND"), help="with data, write ep+turbo and so on")
+    sides.add_argument("--between", metavar="KEY=FIRST,SECOND", help="compare two values of any other key instead")
     parser.add_argument(
         "--metric",
         help=f"{', '.join(comparable(METRICS))}, or yours. By default nmse_db, or pupe for unsourced access. "

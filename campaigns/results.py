@@ -33,6 +33,7 @@ from campaigns._settings.keys import (
     rivals,
     shorter_key,
 )
+from campaigns._settings.model_keys import parts_with
 from campaigns._settings.values import as_text, flag_columns, is_value, shared_words, show, without
 from campaigns._statistics.convergence import chains_disagree, is_iterative
 from campaigns._statistics.crossing import Target, crossing_errors
@@ -76,6 +77,7 @@ __all__ = [  # noqa: RUF022 (grouped by subject)
     "parse",
     "rarest_failure",
     "rivals",
+    "parts_with",
     "shorter_key",
     # How settings and cells' names are written.
     "as_text",

@@ -29,7 +29,7 @@ from analysis._data.cells import (
 )
 from analysis._data.genie import corrected_label
 from analysis._data.optimal import sampler_label
-from campaigns.results import CONDITION_PREFIXES, KEYS, MODEL_SETTINGS, STAGES, rivals
+from campaigns.results import CONDITION_PREFIXES, KEYS, MODEL_SETTINGS, STAGES, parts_with, rivals
 
 # A cell has these keys only under some values of other keys.
 _CONDITIONAL_KEYS = [key for key in MODEL_SETTINGS if key in KEYS and KEYS[key].needs]
@@ -92,17 +92,41 @@ def curves(
     swept = [key for key in (x, also_free) if key]
     free = with_dependent_keys(cells, swept)
     option_keys = [key for key in setting_keys(cells) if key not in swept and not is_condition(key)]
+    swept_parts = parts_with(swept)
     groups: dict[Any, list[Cell]] = defaultdict(list)
     for cell in rows_of(usable(cells)):
         if keep_cells_without_x or x is None or cell[x] is not None:
             options = tuple(cell[key] for key in option_keys)
             conditions = tuple(conditions_of(cell, free).values())
-            code = cell["campaign"] if x in _KEYS_THAT_CHOOSE_CODE else cell["latest_code"]
+            code = cell["campaign"] if x in _KEYS_THAT_CHOOSE_CODE else _code_without(swept_parts, cell)
             groups[options, conditions, code].append(cell)
     if not groups:
         return []
     labels = _labels([_representative(members) for members in groups.values()], x, free)
     return [Curve(label, members) for label, members in zip(labels, groups.values(), strict=True)]
+
+
+def _code_without(parts: Collection[str], cell: Cell) -> str:
+    """Return a cell's code without the revisions of some parts. A sweep may switch those off, as adc_bits=null does."""
+    return " ".join(word for word in cell["latest_code"].split() if word.partition("=")[0] not in parts)
+
+
+def levels(cells: pd.DataFrame, x: str) -> list[Curve]:
+    """Return the cells that have no value of `x`, and yet belong into a figure against it, each as a curve of one cell.
+
+    These are the algorithms without the option `x`, and the models without the part that has the key `x`. Their other
+    conditions must be those of some cell that has `x`.
+    """
+    if is_condition(x) and not parts_with([x]):
+        return []
+    free = with_dependent_keys(cells, [x])
+    drawn = [conditions_of(cell, free) for cell in rows_of(usable(cells)) if cell[x] is not None]
+    return [
+        Curve(f"{curve.label}, {x}=null" if is_condition(x) else curve.label, [cell])
+        for curve in curves(cells, x, keep_cells_without_x=True)
+        for cell in curve.cells
+        if cell[x] is None and conditions_of(cell, free) in drawn
+    ]
 
 
 def swept_keys(cells: pd.DataFrame) -> list[str]:

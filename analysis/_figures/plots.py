@@ -24,7 +24,7 @@ from analysis._data.cells import (
     stored_interval,
     usable,
 )
-from analysis._data.curves import Curve, companions, curves, swept_keys, with_derived_keys
+from analysis._data.curves import Curve, companions, curves, levels, swept_keys, with_derived_keys
 from analysis._data.expressions import column_named, evaluate, is_expression
 from analysis._data.genie import genie_name, is_genie_a_bound
 from analysis._data.trial_tables import NoTableError, trial_columns, with_tables
@@ -98,7 +98,7 @@ def plot_metric(
     else:
         x = column_named("key", x, columns, likely)
     x_is_result = x not in settings
-    all_curves = _parametric_curves(cells, along) if x_is_result else curves(cells, x)
+    all_curves = _parametric_curves(cells, along) if x_is_result else _curves_and_levels(cells, x)
     points = [each for curve in all_curves for name in names for each in _points(curve, x, name, cells, len(names) > 1)]
 
     ax = axes_or_current(ax)
@@ -131,6 +131,17 @@ def _points(curve: Curve, x: str, metric: str, cells: pd.DataFrame, is_one_of_se
         point(label, cell, cell[x], _interval(cell, metric), flagged=is_flagged(cell, metric), **more)
         for cell in members
     ]
+
+
+def _curves_and_levels(cells: pd.DataFrame, x: str) -> list[Curve]:
+    """Return the curves against the setting x, and a horizontal one for each of the `levels`."""
+    found = curves(cells, x)
+    values = {cell[x] for curve in found for cell in curve.cells}
+    if len(values) < 2 or any(isinstance(value, str) for value in values):
+        return found
+    for label, (cell,) in levels(cells, x):
+        found.append(Curve(label, [{**cell, x: end} for end in (min(values), max(values))]))
+    return found
 
 
 def _parametric_curves(cells: pd.DataFrame, along: str | None) -> list[Curve]:

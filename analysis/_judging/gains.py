@@ -22,7 +22,7 @@ from analysis._judging.paired import pairs_of
 from campaigns.results import Target, crossing_errors
 
 
-def gains(cells: pd.DataFrame, first: str, second: str) -> pd.DataFrame:
+def gains(cells: pd.DataFrame, first: str, second: str, *, key: str = "algo") -> pd.DataFrame:
     """Return the gain of `first` over `second`, with its 95 % interval, for each search that both have finished.
 
     The gain is in the units of the searched key. It is above 0 if `first` meets the target more easily: at a lower
@@ -33,8 +33,9 @@ def gains(cells: pd.DataFrame, first: str, second: str) -> pd.DataFrame:
         cells: The result of `gather`.
         first: An algorithm, named as for `paired`.
         second: Another algorithm.
+        key: As for `paired`.
     """
-    pairs = pairs_of(usable(required(cells)), first, second)
+    pairs = pairs_of(usable(required(cells)), first, second, key)
     rows = {(one["run_id"], other["run_id"]): gain(one, other, cells) for one, other in pairs}
     return pd.DataFrame(list(rows.values()))
 

@@ -23,15 +23,17 @@ from analysis._data.cells import (
     conditions_of,
     metrics_of,
     rows_of,
+    setting_keys,
     stage_suffix,
     usable,
 )
+from analysis._data.curves import curves
 from analysis._data.trial_tables import NoTableError, check_tables, common_trials, with_metric
 from analysis._data.views import views
 from analysis._text import warn
 from campaigns import ConfigError, roc
 from campaigns.intervals import Interval, paired_difference
-from campaigns.results import chosen, frame_length
+from campaigns.results import chosen, frame_length, is_value
 from msgamp.metrics import Metric
 from msgamp.sampling import WEIGHT
 
@@ -120,8 +122,13 @@ def _pairs_within(cells: pd.DataFrame, first: str, second: str) -> list[tuple[Ce
     ]
 
 
-def pairs_of(cells: pd.DataFrame, first: str, second: str) -> list[tuple[Cell, Cell]]:
-    """Return the pairs of cells to compare: those with the same options or, if there are none, all combinations."""
+def pairs_of(cells: pd.DataFrame, first: str, second: str, key: str = "algo") -> list[tuple[Cell, Cell]]:
+    """Return the pairs of cells to compare, given two values of a `key`.
+
+    For two algorithms, these are the cells with the same options or, if there are none, all combinations.
+    """
+    if key != "algo":
+        return _pairs_between(cells, key, first, second)
     known = dict.fromkeys(name for cell in rows_of(cells) for name in _algorithm_names(cell))
     first = chosen("algorithm", first, known)
     second = chosen("algorithm", second, known)
@@ -134,6 +141,18 @@ def pairs_of(cells: pd.DataFrame, first: str, second: str) -> list[tuple[Cell, C
         raise ConfigError(f"{first} and {second} never ran under the same conditions")
     for name, side in zip((first, second), zip(*pairs, strict=True), strict=True):
         _warn_of_mixed_code(name, side)
+    return pairs
+
+
+def _pairs_between(cells: pd.DataFrame, key: str, first: str, second: str) -> list[tuple[Cell, Cell]]:
+    """Return each pair of cells that differ only in that `key` is `first` in the one and `second` in the other."""
+    key = chosen("key", key, setting_keys(cells))
+    pairs: list[tuple[Cell, Cell]] = []
+    for curve in curves(cells, key, keep_cells_without_x=True):
+        sides = ([cell for cell in curve.cells if is_value(cell[key], str(value))] for value in (first, second))
+        pairs += [(one, other) for one, other in product(*sides) if one is not other]
+    if not pairs:
+        raise ConfigError(f"no two cells differ only in {key}={first} and {key}={second}")
     return pairs
 
 
@@ -155,7 +174,7 @@ def _with_metric(pairs: list[tuple[Cell, Cell]], metric: str) -> list[tuple[Cell
     return measured
 
 
-def paired(cells: pd.DataFrame, first: str, second: str, metric: str = "nmse_db") -> pd.DataFrame:
+def paired(cells: pd.DataFrame, first: str, second: str, metric: str = "nmse_db", *, key: str = "algo") -> pd.DataFrame:
     """Return `first` minus `second`, with its 95 % interval, for each condition under which both algorithms ran.
 
     Name an algorithm by its `algo`, or together with its scheduler as in "msgamp:aud". With data, add the data
@@ -167,6 +186,7 @@ def paired(cells: pd.DataFrame, first: str, second: str, metric: str = "nmse_db"
         first: An algorithm.
         second: Another algorithm.
         metric: Any metric except a count.
+        key: With another key, such as "channel_prior", `first` and `second` are two of its values.
 
     >>> from analysis import gather
     >>> table = paired(gather("demo"), "gamp", "genie")
@@ -175,7 +195,7 @@ def paired(cells: pd.DataFrame, first: str, second: str, metric: str = "nmse_db"
     """
     cells = usable(cells)
     metric = chosen("metric", metric, comparable(metrics_of(cells)))
-    pairs = _with_metric(pairs_of(cells, first, second), metric)
+    pairs = _with_metric(pairs_of(cells, first, second, key), metric)
     paired_runs = [cell["run_id"] for pair in pairs for cell in pair]
     tables = check_tables(cells[cells["run_id"].isin(paired_runs)])
     runs_with_tables = set(tables.cells["run_id"])

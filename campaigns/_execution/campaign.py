@@ -143,7 +143,7 @@ class _Run:
         """Compute the rounds of a search, and return its rows."""
         searches = Searches(search, self._store)
         deadline = time.monotonic() + (plan.time_budget or math.inf)
-        self._console.begin(f"Campaign {plan.campaign}, searching {search.key} from", len(search.points), stored=0)
+        self._console.begin(f"Campaign {plan.campaign}, a search for {search.key}", len(search.points), stored=0)
         notes = plan.notes
         while (jobs := searches.jobs()) and time.monotonic() < deadline:
             # A user's code is checked against a cell's stored trials only when the search first comes to that cell.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -37,6 +38,11 @@ def base_of(model: Any) -> str:
     """Return the built-in model that a value of the key `model` names or begins with, or else "standard"."""
     first, _, _ = str(model).partition(JOINER)
     return first if first in BUILT_IN_MODELS else "standard"
+
+
+def parts_with(keys: Collection[str]) -> set[str]:
+    """Return the names of the `KEYED_PARTS` that have one of these keys."""
+    return {name for name, part in KEYED_PARTS.items() if keys_of_part(part).keys() & set(keys)}
 
 
 def keys_of_model(model: str, traffic: Any) -> dict[str, Key]:

@@ -172,7 +172,11 @@ class Search:
         if reversal := self._reversal():
             return self._finding(crossing, NOT_MONOTONE, f"the metric runs the other way between {reversal}")
         if not is_precise:
-            need = " to trust the interval" if crossing.reach <= self._axis.tolerance else ""
+            need = (
+                " to trust the interval, since too few of them had errors"
+                if crossing.reach <= self._axis.tolerance
+                else ""
+            )
             return self._finding(crossing, IMPRECISE, f"{self._used_trials:,} trials per cell were not enough{need}")
         return self._finding(crossing, FOUND)
 

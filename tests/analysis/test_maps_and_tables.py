@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import analysis
-from analysis import plot, table
+from analysis import compare, plot, table
 from analysis._paper_table import Number
 from analysis._report.contents import sections
 from campaigns import ConfigError
@@ -131,3 +131,30 @@ def test_the_summary_tells_a_practical_difference_from_a_statistical_one(cells, 
     text = sections(chosen)[0].text
     assert expected in text
     assert ("GAMP is cheaper, with 25 % of the flops and 100 % of the CPU time" in text) == ("equally" in expected)
+
+
+def test_a_sweep_that_switches_a_part_off_stays_together_in_figures_tables_and_pairs(folder, capsys):
+    slot = ("traffic=synchronous", "trials=30", "campaign=off")
+    campaign(*slot, "algo=hygamp", "adc_bits=1,3,null", "antenna_correlation=0,0.5")
+    cells = analysis.gather("off")
+    stored = cells.fillna({"adc_bits": 0}).set_index(["adc_bits", "antenna_correlation"])["nmse_db"]
+
+    data = analysis.plot_metric(cells, "nmse_db", "antenna_correlation", ax=Figure().gca())
+    assert data.groupby("curve").size().tolist() == [2, 2, 2]
+    data = analysis.plot_metric(cells.query("antenna_correlation == 0"), "nmse_db", "adc_bits", ax=Figure().gca())
+    ideal = data[data["curve"].str.contains("adc_bits=null")]
+    assert (ideal["adc_bits"].tolist(), ideal["nmse_db"].tolist()) == ([1, 3], [stored[0, 0]] * 2)
+    entries = analysis.save_paper_table(cells, "nmse_db", "table", columns="adc_bits")
+    assert entries.groupby("row", observed=True).size().tolist() == [3, 3]
+
+    assert compare.main(["off", "--between", "adc_bits=1,null", "--csv", "loss.csv"]) == 0
+    assert sorted(pd.read_csv("loss.csv")["difference"]) == pytest.approx(sorted(stored[1] - stored[0]))
+    for wrong in ("adc_bits=1", "adc_bits=1,2", "adc_bits=1,1"):
+        assert compare.main(["off", "--between", wrong]) == 2
+
+
+def test_an_algorithm_without_the_swept_option_is_a_horizontal_line(folder):
+    campaign("algo=hygamp,genie", "iterations=2,4,8", "trials=5")
+    data = analysis.plot_metric(analysis.gather("default"), "nmse_db", "iterations", ax=Figure().gca())
+    genie = data[data["algo"] == "genie"]
+    assert (genie["iterations"].tolist(), genie["nmse_db"].nunique()) == ([2, 8], 1)
