@@ -15,8 +15,9 @@ def add_node(name):
 def obey(order, action):
     while not Path(order).exists():
         time.sleep(0.05)
-    action()
+    result = action()
     Path(f"{order}.done").touch()
+    return result
 
 
 if __name__ == "__main__":
@@ -25,8 +26,12 @@ if __name__ == "__main__":
 
         cluster = Cluster()
         add_node("head")
-        second = add_node("second")
-        Path("address").write_text(cluster.address)
+        if "SECOND_ON_ORDER" in os.environ:
+            Path("address").write_text(cluster.address)
+            second = obey("add-second", lambda: add_node("second"))
+        else:
+            second = add_node("second")
+            Path("address").write_text(cluster.address)
         obey("remove", lambda: (time.sleep(0.5), cluster.remove_node(second, allow_graceful=False)))
         obey("add", lambda: add_node("late"))
         obey("stop", cluster.shutdown)

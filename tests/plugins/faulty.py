@@ -13,12 +13,12 @@ import msgamp
 
 def slow(problem):
     time.sleep(float(os.environ.get("PAUSE", 0)))
-    while Path(os.environ.get("HOLD", "no such file")).exists():
-        time.sleep(0.02)
     if "WITNESS" in os.environ:
         Path(
             os.environ["WITNESS"], os.environ.get("NODE") or os.environ.get("SLURMD_NODENAME", str(os.getpid()))
         ).touch()
+    while Path(os.environ.get("HOLD", "no such file")).exists():
+        time.sleep(0.02)
     channels = np.tensordot(problem.pilots.conj().T, problem.y, 1) / len(problem.y)
     return msgamp.Estimate(channels=SHRINK * channels, activity=(abs(channels) > 0.8).mean(axis=2))
 

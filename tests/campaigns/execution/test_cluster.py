@@ -119,13 +119,15 @@ def test_a_cluster_with_a_plug_in_a_lost_node_and_a_late_one(folder, new_folder,
         "RAY_AUTH_TOKEN": os.urandom(16).hex(),
     }
     hold = nodes / "hold"
+    # An older Ray attaches the driver to any node with its address. It must not be the one that is removed.
+    node_settings = {"PAUSE": "0.05", "WITNESS": str(nodes), "HOLD": str(hold), "SECOND_ON_ORDER": "1"}
 
     def order(name):
         (nodes / name).touch()
         cluster.until((nodes / f"{name}.done").exists)
 
     with (
-        Command(nodes, "tests.cluster", PAUSE="0.05", WITNESS=str(nodes), HOLD=str(hold), **shared) as cluster,
+        Command(nodes, "tests.cluster", **node_settings, **shared) as cluster,
         mlflow_server(new_folder(), free_port()) as uri,
     ):
         address = cluster.until(lambda: (nodes / "address").exists() and (nodes / "address").read_text())
@@ -133,8 +135,10 @@ def test_a_cluster_with_a_plug_in_a_lost_node_and_a_late_one(folder, new_folder,
         with start(folder, *arguments, RAY_ADDRESS=address, MLFLOW_TRACKING_URI=uri, **shared) as driver:
             driver.until(lambda: any(folder.glob("results/*/cells/*/cell.json")))
             shutil.rmtree(folder / "plugins")  # the workers must do without the file
-            driver.until(lambda: (nodes / "head").exists() and (nodes / "second").exists() and batch_files(folder))
+            driver.until(lambda: (nodes / "head").exists() and batch_files(folder))
             hold.touch()
+            order("add-second")
+            driver.until((nodes / "second").exists)
             order("remove")
             order("add")
             hold.unlink()
