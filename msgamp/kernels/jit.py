@@ -87,12 +87,12 @@ def inlined(function: Function) -> Function:
 
 def called(function: Function) -> Function:
     """Compile a large helper that has several callers. It is not inlined, because one copy compiles much sooner."""
-    return helper(function, **_OPTIONS)
+    return helper(function, forceinline=False, **_OPTIONS)  # unless it is given, Numba takes the caller's value
 
 
 def called_on_disjoint_arrays(function: Function) -> Function:
     """Do as `called`, for a helper whose arrays never overlap. Its loops then need not test that before they start."""
-    return helper(function, disjoint=True, **_OPTIONS)
+    return helper(function, disjoint=True, forceinline=False, **_OPTIONS)
 
 
 def template(function: Function) -> Function:
