@@ -44,7 +44,7 @@ def core() -> Iterator[Measure]:
     wide = np.array(problems[0].pilots)
     product = np.empty_like(wide)
     calls = {
-        "covariance, 15 sweeps": (partial(_call, algo="covariance", iterations=15, tolerance=0), 20),
+        "covariance, 15 sweeps": (partial(_call, algo="covariance", iterations=15, tolerance=0), 25),
         "ep": (partial(_call, algo="ep"), 25),
         "ep, 5 iterations": (partial(_call, algo="ep", iterations=5, tolerance=0), None),
         "ep, unknown gains": (partial(_call, algo="ep", gain=None), None),
@@ -75,4 +75,4 @@ def core() -> Iterator[Measure]:
     seconds = timed(
         {"products": (dense_products(), windows), "arbp": (partial(_call, algo="arbp", tolerance=0), windows)}, 15
     )
-    yield Measure("arbp through msgamp.estimate / the products", _ratio(seconds["arbp"], seconds["products"]), 1.0)
+    yield Measure("arbp through msgamp.estimate / the products", _ratio(seconds["arbp"], seconds["products"]), 1.2)

@@ -20,6 +20,8 @@ from msgamp.problem import Estimator
 
 _TARGETS = {"hygamp": 1.5, "arbp": 1.0, "gamp": 2.0, "rbp": 2.0, "aud": 2.0}
 _ROUNDS = 15
+# A longer window has more active devices, so the arithmetic itself grows by 14 and 19; see docs/performance.md.
+_GROWTH_TARGETS = {("hygamp", "T"): 15, ("arbp", "T"): 23}
 
 
 def _estimator(name: str) -> Estimator:
@@ -119,7 +121,8 @@ def scaling() -> Iterator[Measure]:
         seconds = timed({key: (run, some * (1 if key else 5)) for key, some in problems.items()}, 7)
         peaks = {key: peak_bytes(partial(run, some[0])) for key, some in problems.items()}
         for key in "NTM":
-            yield Measure(f"{name} time at 10 × {key}", float(np.median(seconds[key] / seconds[""])), 12)
+            growth = float(np.median(seconds[key] / seconds[""]))
+            yield Measure(f"{name} time at 10 × {key}", growth, _GROWTH_TARGETS.get((name, key), 12))
             yield Measure(f"{name} memory at 10 × {key}", peaks[key] / peaks[""], 12)
 
 
