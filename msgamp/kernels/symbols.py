@@ -191,13 +191,17 @@ def start_symbols(symbols: Symbols, a: Array, q: Array, work: Array) -> None:
 @kernel
 def real_gram(gram: Array, dimensions: int, a: Array) -> None:
     """Fill the lower triangle of `a` = BᵀB, (R, R, D), from the devices' complex inner products `gram`, (D, K, K)."""
-    for i in range(len(a)):
-        for j in range(i + 1):
-            quarter_turns = i % dimensions - j % dimensions
-            factor = 2 * (1j * quarter_turns if quarter_turns else 1 + 0j)
-            products = gram[:, i // dimensions, j // dimensions]
-            for d in range(len(gram)):
-                a[i, j, d] = factor.real * products[d].real - factor.imag * products[d].imag
+    for k in range(gram.shape[1]):
+        i = k * dimensions
+        for d in range(len(gram)):
+            for other in range(k + 1):
+                j = other * dimensions
+                product = gram[d, k, other]
+                a[i, j, d] = 2 * product.real
+                if dimensions == 2:
+                    a[i + 1, j + 1, d] = 2 * product.real
+                    a[i + 1, j, d] = -2 * product.imag
+                    a[i, j + 1, d] = 2 * product.imag
 
 
 @kernel
