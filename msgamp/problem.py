@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -29,13 +30,25 @@ Estimator = Callable[..., Estimate]
 
 #: Called after each iteration with `rows`, the node updates so far and the flops so far.
 #: `rows(devices)` returns the present channel estimates of those devices, (len(devices), T, M).
-#: An observer that always asks for the same devices may name them in an attribute `devices`. It may then be called
-#: for several iterations in a row, after the last of them.
 Observer = Callable[[Callable[[Array], Array], int, float], None]
 
 
 def ignore(rows: Callable[[Array], Array], node_updates: int, flops: float) -> None:
     """Do nothing. This is the observer of a problem whose convergence is not traced."""
+
+
+class Recorder(ABC):
+    """An `Observer` that always reads the rows of the same `devices`, so that a compiled loop can collect them."""
+
+    devices: Array
+
+    @abstractmethod
+    def __call__(self, rows: Callable[[Array], Array], node_updates: int, flops: float) -> None:
+        """Take one iteration."""
+
+    @abstractmethod
+    def record(self, history: Array, costs: Sequence[tuple[int, float]]) -> None:
+        """Take I iterations: the rows after each, (I, K, T, M) in complex64, and the node updates and flops so far."""
 
 
 class Transmission(NamedTuple):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,9 +10,9 @@ import numpy as np
 
 from msgamp._support.clocks import thread_seconds
 from msgamp._support.types import Array
-from msgamp.metrics import active_error
+from msgamp.metrics.channels import active_error, unchecked_active_error
 from msgamp.models.draw import Draw
-from msgamp.problem import Observer, ignore
+from msgamp.problem import Observer, Recorder, ignore
 
 #: A trial is still moving if its error changed by more than this over the last two iterations.
 MOVING_DB = 0.25
@@ -26,19 +26,51 @@ class Point(NamedTuple):
     flops: float
 
 
-class Trace:
-    """The convergence of a trial.
+class _Window(Recorder):
+    """The observer of one run of an estimator.
 
     Attributes:
-        windows: For each window, a point for each iteration.
-        seconds: The CPU time that measuring the points took. It is no part of the estimator's time.
+        points: One for each iteration.
+        seconds: The CPU time that measuring them took.
     """
+
+    def __init__(self, truth: Draw) -> None:
+        self._truth = truth
+        self.devices = truth.senders
+        self.points: list[Point] = []
+        self.seconds = 0.0
+
+    def __call__(self, rows: Callable[[Array], Array], node_updates: int, flops: float) -> None:
+        began = thread_seconds()
+        error = active_error(self._truth, rows(self.devices.copy()))
+        self.points.append(Point(error, node_updates, flops))
+        self.seconds += thread_seconds() - began
+
+    def record(self, history: Array, costs: Sequence[tuple[int, float]]) -> None:
+        began = thread_seconds()
+        for rows, (node_updates, flops) in zip(history, costs, strict=True):
+            error = unchecked_active_error(self._truth, rows)
+            self.points.append(Point(error, node_updates, flops))
+        self.seconds += thread_seconds() - began
+
+
+class Trace:
+    """The convergence of a trial."""
 
     def __init__(self, truth: Draw, is_on: bool) -> None:
         self._truth = truth
         self._is_on = is_on
-        self.windows: list[list[Point]] = []
-        self.seconds = 0.0
+        self._windows: list[_Window] = []
+
+    @property
+    def windows(self) -> list[list[Point]]:
+        """For each window, a point for each iteration."""
+        return [window.points for window in self._windows]
+
+    @property
+    def seconds(self) -> float:
+        """The CPU time that measuring the points took. It is no part of the estimator's time."""
+        return sum(window.seconds for window in self._windows)
 
     def observer(self, intervals: slice | None = None) -> Observer:
         """Return the observer of a run on the whole draw, or on some of its `intervals`."""
@@ -49,17 +81,9 @@ class Trace:
             channels = truth.sender_channels[..., intervals, :].copy()
             support = truth.sender_support[:, intervals].copy()
             truth = replace(truth, sender_channels=channels, sender_support=support, noise=truth.noise[:, intervals])
-        points: list[Point] = []
-        self.windows.append(points)
-
-        def observe(rows: Callable[[Array], Array], node_updates: int, flops: float) -> None:
-            began = thread_seconds()
-            error = active_error(truth, rows(truth.senders.copy()))
-            points.append(Point(error, node_updates, flops))
-            self.seconds += thread_seconds() - began
-
-        vars(observe).update(devices=truth.senders)
-        return observe
+        window = _Window(truth)
+        self._windows.append(window)
+        return window
 
     def unsettled(self, limit: int | None) -> float:
         """Return the fraction of the windows that were still moving at the iteration limit; NaN if none was traced."""

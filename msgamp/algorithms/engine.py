@@ -13,7 +13,7 @@ lines 10 to 13 are its output step, which is taken before each iteration; see `_
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import islice
 from typing import TYPE_CHECKING
 
@@ -35,7 +35,7 @@ from msgamp.algorithms.schedulers import (
 )
 from msgamp.algorithms.sparsity import SparsityFunction, SparsityUpdate
 from msgamp.estimates import Estimate
-from msgamp.problem import Problem
+from msgamp.problem import Problem, Recorder
 
 if TYPE_CHECKING:
     from msgamp.kernels.schedules import Schedule
@@ -98,11 +98,6 @@ def _run_in_python(engine: _Engine, scheduler: Scheduler, iterations: int, toler
     return done
 
 
-def _stored_rows(rows: Array, devices: Array) -> Array:
-    """Return the `rows` that were stored for an observer, which asks only for the devices that it has named."""
-    return rows
-
-
 class _Engine:
     """The state of one run, and the count of what it has cost."""
 
@@ -162,12 +157,12 @@ class _Engine:
     def iterate(self, schedule: Schedule, iterations: int, tolerance: float) -> tuple[int, bool]:
         """Run and report as many iterations as one compiled call can. Return how many, and whether they converged."""
         problem = self._problem
-        observed = getattr(problem.observe, "devices", None)
-        reads_any_device = problem.is_traced and observed is None
+        recorder = problem.observe if isinstance(problem.observe, Recorder) else None
+        reads_any_device = problem.is_traced and recorder is None
         if reads_any_device or self._observation or self._sparsity.prior.needs_refresh:
             iterations = 1
         iterations = min(iterations, max(_ENTRIES_PER_CALL // self._state.variance.size, 1))
-        devices = self._everyone[:0] if observed is None else self._everyone[observed]
+        devices = self._everyone[:0] if recorder is None else self._everyone[recorder.devices]
         channels = np.empty((iterations, len(devices), *problem.y.shape[1:]), np.complex64)
         history = kernels.blocks.History(devices, channels, np.empty((iterations, 4), np.int64))
 
@@ -175,9 +170,8 @@ class _Engine:
 
         if reads_any_device:
             self.observe()
-        elif problem.is_traced:
-            for rows, counts in zip(channels[:done], history.counts, strict=False):
-                problem.observe(partial(_stored_rows, rows), *self._cost(counts))
+        elif recorder is not None:
+            recorder.record(channels[:done], [self._cost(counts) for counts in history.counts[:done]])
         return done, has_converged
 
     def propose_for_everyone(self) -> None:

@@ -37,8 +37,13 @@ def active_error(truth: Draw, rows: Array) -> float:
     """Return the squared error of the senders' `rows` on the active entries. If it is not finite, return that of 0."""
     shape = channels_shape(rows, (len(truth.senders), *truth.noise.shape))
     rows = shaped("an estimator's rows given to observe", rows, shape, np.complex64)
+    return unchecked_active_error(truth, rows)
+
+
+def unchecked_active_error(truth: Draw, rows: Array) -> float:
+    """Do as `active_error` for `rows` that have the right shape, and are complex64 in C order."""
     error = kernels.scoring.squared_error(*_comparable(rows, truth.sender_channels), truth.sender_support)
-    return error if math.isfinite(error) else active_error(truth, np.zeros_like(rows))
+    return error if math.isfinite(error) else unchecked_active_error(truth, np.zeros_like(rows))
 
 
 @measures(

@@ -14,6 +14,7 @@ from msgamp.algorithms.genie import genie
 from msgamp.algorithms.schedulers import SCHEDULERS, Beliefs
 from msgamp.kernels import state
 from msgamp.metrics import score
+from msgamp.problem import Recorder
 from tests import reference
 
 SMALL = Scenario(devices=45, pilot_length=16, window=37, antennas=3, activity=(0.03, 0.07), guard=2, gain_spread_db=6)
@@ -169,6 +170,18 @@ def test_the_stop_rule_waits_for_an_update_of_everyone():
     assert run(problem, "sequential", iterations=60, tolerance=1e-4).iterations < 60
 
 
+class FirstDevice(Recorder):
+    def __init__(self):
+        self.devices = np.arange(1)
+        self.points = []
+
+    def __call__(self, rows, *cost):
+        self.record([rows(self.devices)], [cost])
+
+    def record(self, history, costs):
+        self.points += [(rows.tobytes(), cost) for rows, cost in zip(history, costs, strict=True)]
+
+
 @pytest.mark.parametrize("unit", ["pass", "step"])
 @pytest.mark.parametrize("name", SCHEDULERS)
 @pytest.mark.parametrize(
@@ -186,18 +199,12 @@ def test_the_stop_rule_waits_for_an_update_of_everyone():
 )
 def test_a_compiled_scheduler_gives_the_same_bits_as_its_generator(scenario, name, unit):
     def outcome(scheduler, problem, traced, names_devices=False):
-        points = []
-
-        def observe(rows, *cost):
-            points.append((rows(np.arange(1)).tobytes(), cost))
-
-        if names_devices:
-            observe.devices = np.arange(1)
+        recorder = FirstDevice()
         if traced:
-            problem = replace(problem, observe=observe)
+            problem = replace(problem, observe=recorder if names_devices else recorder.__call__)
         result = run(problem, scheduler, iterations=25, tolerance=1e-2, iteration_unit=unit)
         cost = (result.iterations, result.node_updates, result.flops)
-        return result.channels.tobytes(), result.activity.tobytes(), cost, points
+        return result.channels.tobytes(), result.activity.tobytes(), cost, recorder.points
 
     for trial in range(3):
         problem = scenario.draw(0, trial).problem(5)
