@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numba
+import numpy as np
 
 from msgamp.kernels import jit
 
@@ -59,3 +60,26 @@ def test_a_helper_is_compiled_once_for_all_constants_and_has_no_machine_code_of_
     assert caller(1.5) == 7.5
     (compiled,) = scaled.overloads.values()
     assert not compiled.library.get_pointer_to_function(compiled.fndesc.mangled_name)
+
+
+def test_a_large_helper_stays_a_function_of_its_own_even_if_its_caller_is_inlined():
+    @jit.called
+    def large(values):
+        for i in range(len(values)):
+            for j in range(len(values)):
+                values[i] += values[j] // (i + 1) + values[j] % (j + 2)
+                values[j] -= values[i] // (j + 1) + values[i] % (i + 2)
+
+    @jit.inlined
+    def small(values):
+        large(values)
+        large(values[1:])
+
+    @numba.njit
+    def caller(values):
+        small(values)
+
+    caller(np.ones(3))
+    (code,) = caller.inspect_llvm().values()
+    definitions = [line for line in code.splitlines() if line.startswith("define")]
+    assert [sum(f"5{name}" in line for line in definitions) for name in ("large", "small")] == [1, 0]
