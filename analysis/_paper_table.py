@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,7 +16,7 @@ from analysis._data.required import is_better_high
 from analysis._figures.axes import label_of
 from analysis._origin import origin_of
 from analysis._tables import for_markdown, write_csv
-from analysis._text import for_latex
+from analysis._text import for_latex, with_plain_formulas
 from campaigns import ConfigError
 from campaigns.results import chosen, show
 from msgamp.metrics import Metric
@@ -73,7 +72,7 @@ def _in_latex(entry: Any) -> str:
 
 
 def _label_in_markdown(label: str) -> str:
-    return for_markdown(re.sub(r"\$([A-Za-z])\$", r"\1", label.replace("$E_b/N_0$", "Eb/N0")))
+    return for_markdown(with_plain_formulas(label))
 
 
 def _in_markdown(entry: Any) -> str:

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 _GREEK_NAMES = ("alpha", "beta", "gamma", "delta", "lambda", "mu", "rho", "sigma", "tau", "Delta", "Phi")
+_GREEK = dict(zip(_GREEK_NAMES, "αβγδλμρστΔΦ", strict=True))
 _LATEX_ESCAPES = {
     **{character: "\\" + character for character in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -35,7 +36,7 @@ _LATEX_ESCAPES = {
     '"': "''",
     "`": "{`}",
     "]": "{]}",
-    **{letter: f"$\\{name}$" for letter, name in zip("αβγδλμρστΔΦ", _GREEK_NAMES, strict=True)},
+    **{letter: f"$\\{name}$" for name, letter in _GREEK.items()},
 }
 # Plain pdflatex accepts these letters, and stops with an error at most other characters outside ASCII.
 _ACCENTED = (
@@ -113,6 +114,20 @@ def for_matplotlib(text: str) -> str:
     if text.startswith("_"):  # Matplotlib hides such labels
         return " " + escaped
     return escaped
+
+
+def with_plain_formulas(text: str) -> str:
+    r"""Return the text with each formula of only letters, digits, subscripts and slashes as plain characters.
+
+    >>> print(with_plain_formulas(r"$E_b/N_0$, $\Delta t$, $x^2$, $5 or $6"))
+    Eb/N0, Δt, $x^2$, $5 or $6
+    """
+
+    def plain(formula: re.Match[str]) -> str:
+        with_greek = re.sub(r"\\([a-zA-Z]+) ?", lambda command: _GREEK.get(command[1], command[0]), formula[1])
+        return with_greek.replace("_", "") if re.fullmatch(r"[\w/]+", with_greek) else formula[0]
+
+    return _FORMULA.sub(plain, text)
 
 
 def for_latex(text: str) -> str:
