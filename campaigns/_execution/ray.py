@@ -179,46 +179,51 @@ def ray_executor(
     A local Ray starts in another thread, so that the caller can compute until the executor is there.
     `own_cores` returns how many of its `workers` this campaign may use at the moment.
     """
-    has_callers_session = is_connected()
-    if has_callers_session and plan.address:
+    if is_connected() and plan.address:
         raise CampaignError("this process is connected to Ray already: drop ray.address, or call ray.shutdown()")
-    is_private = not has_callers_session and not plan.address
+    with ExitStack() as stack, warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        # On Linux, Ray's processes are killed when the thread that has started them ends. So it ends last.
+        starter = stack.enter_context(ThreadPoolExecutor(1))
+        if plan.address:
+            stack.callback(shut_down, set(psutil.Process().children()))
+            _join_unless_interrupted(plan.address, interrupt)
+        if plan.address or is_connected():
+            started = starter.submit(RayExecutor, lambda: workers, plan.patience, console.note)
+        else:
+            started = starter.submit(stack.enter_context(_private_ray(plan, workers, own_cores, console)))
+        stack.callback(_cancel_batches, started)
+        yield started
+
+
+@contextmanager
+def _private_ray(
+    plan: Plan, workers: int | None, own_cores: Callable[[], int] | None, console: Console
+) -> Iterator[Callable[[], RayExecutor]]:
+    """Yield the function that starts a Ray on this machine, and stop that Ray afterwards."""
+    shared_folder = None
 
     def batch_limit() -> int | None:
-        if not is_private:
-            return workers
-        # A local Ray has just `workers` CPUs, so it needs a limit only while other campaigns share the cores.
+        """This Ray has just `workers` CPUs, so it needs a limit only while other campaigns share the cores."""
         cores = own_cores() if own_cores else workers
         return None if cores == workers else cores
 
     def start() -> RayExecutor:
-        if is_private:
-            start_local(workers)
+        start_local(workers)
         executor = RayExecutor(batch_limit, plan.patience, console.note, shared_folder)
-        if is_private:
-            executor.warm_up()
+        executor.warm_up()
         return executor
 
-    with ExitStack() as stack, warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
-        shared_folder = None
-        if is_private and any(job.cell.has_plug_ins for job in plan.jobs):
+    with ExitStack() as stack:
+        if any(job.cell.has_plug_ins for job in plan.jobs):
             temporary = tempfile.TemporaryDirectory(prefix="msgamp-files-", ignore_cleanup_errors=True)
             shared_folder = Path(stack.enter_context(temporary))
-        # On Linux, Ray's processes are killed when the thread that has started them ends. So it ends last.
-        starter = stack.enter_context(ThreadPoolExecutor(1))
-        if is_private:
-            stack.enter_context(_environment(**_token_settings()))
-            stack.enter_context(loopback_only())
-            stack.enter_context(_without_monitors())
-        if not has_callers_session:
-            # This is registered later, so that Ray has stopped before the environment changes back.
-            stack.callback(shut_down, set(psutil.Process().children()))
-        if plan.address:
-            _join_unless_interrupted(plan.address, interrupt)
-        started = starter.submit(start)
-        stack.callback(_cancel_batches, started)
-        yield started
+        stack.enter_context(_environment(**_token_settings()))
+        stack.enter_context(loopback_only())
+        stack.enter_context(_without_monitors())
+        # This is registered last, so that Ray has stopped before the environment changes back.
+        stack.callback(shut_down, set(psutil.Process().children()))
+        yield start
 
 
 def _cancel_batches(started: Future[RayExecutor]) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 import math
 import threading
 import time
@@ -14,6 +13,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from campaigns._config.resources import task_options
 from campaigns._execution.executors import Lost
 from campaigns._execution.marks import Mark, read_marks
@@ -23,6 +24,8 @@ from campaigns._plugins.workspace import Fetch
 from campaigns._support.errors import CampaignError
 from campaigns._terminal.console import duration
 from campaigns.tracking import first_line
+from msgamp import Estimate, Scenario
+from msgamp.metrics import active_error, score
 
 # A task reserves memory with Ray only if a trial needs more than this.
 _MIN_RESERVED_BYTES = 256 << 20
@@ -50,8 +53,11 @@ def _run_batch_once(batch: Batch) -> Outcome:
 
 
 def _load_libraries() -> None:
-    """Import what nearly every batch needs, which takes a new worker about a second."""
-    importlib.import_module("msgamp.kernels.blas")
+    """Score an empty estimate. This loads the libraries of every batch, and on a new machine compiles the scoring."""
+    draw = Scenario().draw()
+    silent = Estimate(channels=np.zeros_like(draw.channels), activity=np.zeros(draw.support.shape))
+    score(draw, silent, silent.threshold)
+    active_error(draw, silent.channels[draw.senders])
 
 
 class RayExecutor:
