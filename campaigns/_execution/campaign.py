@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -113,14 +114,14 @@ class _Run:
         self.error = ""
         self.has_results = False
 
-    def compute(self, plan: Plan, executors: _Executors) -> list[Record]:
+    def compute(self, plan: Plan, executors: _Executors, search_round: int | None = None) -> list[Record]:
         """Compute a plan, store the final records, and return them."""
         driver = Driver(plan, self._store, self._console, self._interrupt)
         executors.names.update({job.cell.key: job.name for job in plan.jobs})
         try:
             driver.resume(executors.for_checking)
             for progress in _work(plan, driver, executors):
-                self._console.progress(progress)
+                self._console.progress(progress, search_round)
                 workers_are_loading = executors.has_ray and not progress.computed
                 if self._publisher and (not workers_are_loading or progress.elapsed > _PUBLISHER_DELAY_SECONDS):
                     self._publisher.start(driver.ledgers)
@@ -145,6 +146,7 @@ class _Run:
         deadline = time.monotonic() + (plan.time_budget or math.inf)
         self._console.begin(f"Campaign {plan.campaign}, a search for {search.key}", len(search.points), stored=0)
         notes = plan.notes
+        rounds = itertools.count(1)
         while (jobs := searches.jobs()) and time.monotonic() < deadline:
             # A user's code is checked against a cell's stored trials only when the search first comes to that cell.
             has_new_cell = any(job.cell.key not in executors.names for job in jobs)
@@ -158,7 +160,7 @@ class _Run:
                 workspace=replace(plan.workspace, checksums=data_files),
             )
             notes = []
-            records = self.compute(round_plan, executors)
+            records = self.compute(round_plan, executors, next(rounds))
             if self.error or self._interrupt.signal or not searches.advance(records):
                 break
         if not self.error:

@@ -132,9 +132,11 @@ class Console:
             fraction = self._activity.fraction
         self._activity = _Activity(text, fraction)
 
-    def progress(self, now: Progress) -> None:
-        """Show the progress of a campaign."""
+    def progress(self, now: Progress, search_round: int | None = None) -> None:
+        """Show the progress of a campaign, or of one round of a search."""
         text = f"{now.counted:,}/{now.total:,} trials, {now.cells_done}/{now.cells} cells done, {_outlook(now)}"
+        if search_round:
+            text = f"round {search_round}: {text}"
         self.doing(text, now.counted / max(now.total, 1))
 
     def _refresh_until_closed(self) -> None:

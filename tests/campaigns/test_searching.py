@@ -9,6 +9,7 @@ import msgamp
 from campaigns import CampaignError, ConfigError, run_campaign
 from campaigns._config.overrides import split_overrides
 from campaigns._config.plan import make_plan
+from campaigns._terminal.console import Console
 from tests.support import quietly, summary
 
 SLOT = ("traffic=synchronous", "T=1", "N=8", "L=8", "K=4", "pilots=zadoff_chu", "threshold=0.5")
@@ -38,6 +39,15 @@ def test_all_points_meet_the_closed_form_and_a_second_run_computes_nothing(folde
     again = quietly(*SLOT, *SEARCH, "M=2,8", "snr=-9", algo=energy_detector)
     assert again.equals(found)
     assert summary(folder).equals(cells)
+
+
+def test_the_progress_counts_the_rounds(folder, monkeypatch):
+    shown = []
+    monkeypatch.setattr(Console, "doing", lambda console, text, fraction=None: shown.append(text))
+    quietly(*SLOT, *SEARCH, "M=2", "snr=-9", algo=energy_detector)
+    rounds = [int(text.split()[1].rstrip(":")) for text in shown if "cells done" in text]
+    assert rounds == sorted(rounds)
+    assert rounds[0] == 1 < rounds[-1]
 
 
 def test_a_change_of_the_code_is_told_once_and_not_in_every_round(folder, capsys):
