@@ -222,7 +222,7 @@ def _move_columns_for_one(state: State, tile: Tile, proposal: Proposal, first: i
             innovation[part, c] = value + change - real_weight * steps[0, 0, c] - imaginary_weight * steps[0, 1, c]
 
 
-@inlined
+@called_on_disjoint_arrays
 def _move_observations_remembering(state: State, tile: Tile, image: Array, damping: Array, nested: bool) -> None:
     """Do as `_move_observations`, and store the block's part of O. A `nested` block takes its own part from that.
 
@@ -233,11 +233,9 @@ def _move_observations_remembering(state: State, tile: Tile, image: Array, dampi
     share = state.last_onsager
     for part in range(len(innovation)):
         row = part % len(tile.gained)
-        if not nested:
-            for c in range(len(damping)):
-                share[part, c] = onsager[part, c]
         for c in range(len(damping)):
-            old = tile.lost[row, c] * share[part, c]
+            pool = share[part, c] if nested else onsager[part, c]
+            old = tile.lost[row, c] * pool
             value = innovation[part, c]
             change = damping[c] * (tile.gained[row, c] * value - old)
             share[part, c] = old + change

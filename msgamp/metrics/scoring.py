@@ -50,7 +50,7 @@ def score(
             continue
         row |= measure(truth, estimate, problem) if takes_problem else measure(truth, estimate)
 
-    frame_energy = truth.gain.mean() * truth.traffic.frame_length * antennas
+    frame_energy = truth.gain.sum() / truth.gain.size * truth.traffic.frame_length * antennas
     row["diverged"] = int(has_channels and row["error_all"] > row["energy"] + frame_energy)
     row["not_finite"] = 0
     return row
