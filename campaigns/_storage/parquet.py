@@ -43,6 +43,13 @@ def _to_arrow(column: Array) -> pa.Array:
     return pa.FixedSizeListArray.from_arrays(values, column.shape[1])
 
 
+def _text_to_arrow(texts: list[str]) -> pa.Array:
+    """Return texts as an Arrow array, which is built from buffers as in `_to_arrow`."""
+    encoded = [text.encode() for text in texts]
+    offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
+    return pa.StringArray.from_buffers(len(texts), pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded)))
+
+
 def _to_numpy(column: pa.Array) -> Array:
     """Return an Arrow array as a NumPy array. This is the inverse of `_to_arrow`."""
     if pa.types.is_list(column.type):
@@ -70,7 +77,7 @@ def text_table(numbers: Mapping[str, Array], texts: Mapping[str, list[str]]) -> 
     """Return an Arrow table with columns of numbers, followed by columns of text."""
     table = to_table(numbers)
     for name, column in texts.items():
-        table = table.append_column(name, pa.array(column, pa.string()))
+        table = table.append_column(name, _text_to_arrow(column))
     return table
 
 

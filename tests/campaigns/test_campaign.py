@@ -1,6 +1,9 @@
 """Resuming, extending, stopping and looking inside."""
 
+import os
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -185,3 +188,12 @@ def test_the_benchmarks_baseline_is_the_same_gamp():
     problem = msgamp.Scenario().draw().problem(8)
     ours = msgamp.estimate(problem.y, problem.pilots, problem.noise_var, "gamp", activity=problem.activity, damping=0.8)
     assert plain_gamp(problem).reshape(128, 96, 2) == pytest.approx(ours.channels, abs=1e-4)
+
+
+def test_the_driver_stores_rows_and_sums_without_importing_pandas(tmp_path):
+    code = "import sys; from campaigns.run import main; main(sys.argv[1:]); print('pandas' in sys.modules)"
+    words = ["algo=genie", "N=4", "L=2", "trials=30", "keep_trials=10", "workers=0"]
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    text = subprocess.check_output([sys.executable, "-c", code, *words], cwd=tmp_path, env=environment, text=True)
+    assert list(tmp_path.rglob("*sums*"))
+    assert text.endswith("False\n")
