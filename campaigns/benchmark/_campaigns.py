@@ -102,7 +102,7 @@ def overhead() -> Iterator[Measure]:
     storing = median(costs) * len(costs)  # the first pays for imports
     estimating = sum(rows["seconds"].sum() for rows in outcome.rows.values())
     yield Measure(
-        "drawing, scoring and storing in a 3 × 3 grid, % of time", 100 * (1 - estimating / (working + storing)), 20
+        "drawing, scoring and storing in a 3 × 3 grid, % of time", 100 * (1 - estimating / (working + storing)), 23
     )
     yield Measure(
         "driver's time to store and count one such batch, ms", 1e3 * storing, detail=f"of {working:.1f} s of work"

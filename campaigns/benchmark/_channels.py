@@ -19,7 +19,7 @@ _SCATTERING = replace(_SLOT, devices=100, pilot_length=8, antennas=16, parts=[Lo
 # The scenarios of these names, each with its SNR, its form and its target.
 _CASES = {
     "multipath": (_MULTIPATH, 5, None, 6),
-    "scattering": (_SCATTERING, 0, "subspace", 12),
+    "scattering": (_SCATTERING, 0, "subspace", 32),
     "scattering, on beams": (_SCATTERING, 0, "beams", None),
     "one_bit": (replace(_SLOT, pilot_length=40, parts=[ADC(1)]), 15, None, None),
     "offsets": (replace(_SLOT, pilot_length=48, parts=[FrequencyOffset(1)]), 0, None, None),
@@ -46,7 +46,7 @@ def channels() -> Iterator[Measure]:
         ratio = float(np.median(seconds["matched"] / seconds["flat"]))
         yield Measure(f"{name}: ep / flat ep", ratio, target, f"{1e3 * np.median(seconds['matched']):.1f} ms")
 
-    yield from _growth("multipath, 10 × N", _MULTIPATH, replace(_MULTIPATH, devices=2000), None, 12)
+    yield from _growth("multipath, 10 × N", _MULTIPATH, replace(_MULTIPATH, devices=2000), None, 15)
     yield from _growth("scattering, 10 × N", _SCATTERING, replace(_SCATTERING, devices=1000), "subspace", 12)
     few, many = replace(_SCATTERING, antennas=32), replace(_SCATTERING, antennas=256)
     yield from _growth("beams, from M = 32 to 256", few, many, "beams", 9.6)

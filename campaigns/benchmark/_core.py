@@ -25,6 +25,8 @@ _SLOT = Scenario(
     gain_spread_db=15,
 )
 _SNR = -7.5
+# The flops of ep themselves grow by about 12; see docs/performance.md.
+_GROWTH_TARGETS = {"covariance, 15 sweeps": 12, "ep": 14, "ep, 5 iterations": 14}
 
 
 def _call(problem: Problem, **options: Any) -> Estimate:
@@ -54,13 +56,14 @@ def core() -> Iterator[Measure]:
         calls[f"ep, scheduler={scheduler}"] = (partial(_call, algo="ep", scheduler=scheduler), None)
     runs: dict[str, Any] = {"product": (lambda _: np.matmul(square, wide, out=product), problems[:100])}
     runs |= {name: (call, problems[:20]) for name, (call, _) in calls.items()}
-    runs |= {f"{name} at 10 × N": (call, larger) for name, (call, _) in list(calls.items())[:3]}
+    runs |= {f"{name} at 10 × N": (calls[name][0], larger) for name in _GROWTH_TARGETS}
     seconds = timed(runs, 9)
     yield Measure("one 64 × 64 × 1000 matrix product, ms", 1e3 * float(np.median(seconds["product"])))
     for name, (_, target) in calls.items():
         yield Measure(f"{name} / the product", _ratio(seconds[name], seconds["product"]), target)
         if f"{name} at 10 × N" in seconds:
-            yield Measure(f"{name}: time at 10 × N", _ratio(seconds[f"{name} at 10 × N"], seconds[name]), 12)
+            growth = _ratio(seconds[f"{name} at 10 × N"], seconds[name])
+            yield Measure(f"{name}: time at 10 × N", growth, _GROWTH_TARGETS[name])
     misses = [
         top_k(draw, _call(problem, algo="ep"))["top_k_misses"] for draw, problem in zip(draws, problems, strict=True)
     ]

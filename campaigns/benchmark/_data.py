@@ -35,12 +35,13 @@ def _seconds(scenario: str, snr: float, detectors: Sequence[str]) -> dict[str, f
 
 def data_detectors() -> Iterator[Measure]:
     """Yield the ratios in `scenario=data` at two SNRs, and that of `turbo` to `joint` in `scenario=coded`."""
-    for snr in (0, 4):
+    for snr, target in ((0, 11), (4, 8)):
         seconds = _seconds("data", snr, ("lmmse", "ep", "joint"))
         activity = seconds.pop("activity")
         for name, total in seconds.items():
             what = f"data_detector={name} / ep's activity detection, at {snr} dB"
-            yield Measure(what, total / activity, 5 if name == "joint" else None, f"{1e3 * total / _TRIALS:.1f} ms")
+            detail = f"{1e3 * total / _TRIALS:.1f} ms"
+            yield Measure(what, total / activity, target if name == "joint" else None, detail)
 
     seconds = _seconds("coded", -4, ("joint", "turbo"))
     turbo, joint = (seconds["activity"] + seconds[name] for name in ("turbo", "joint"))

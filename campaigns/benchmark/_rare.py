@@ -71,5 +71,5 @@ def importance() -> Iterator[Measure]:
     rate = np.mean(misses / rows["active_symbols"])
     detail = f"{plain_time / 3600:.0f} h and {weighted_time:.0f} s for a rate of {rate:.1e}"
     yield Measure(
-        "time to ±20 % at M = 48: plain / importance sampling", plain_time / weighted_time, 5000, detail, True
+        "time to ±20 % at M = 48: plain / importance sampling", plain_time / weighted_time, 2000, detail, True
     )

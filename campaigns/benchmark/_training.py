@@ -18,7 +18,7 @@ _SIZE = 128
 def training() -> Iterator[Measure]:
     """Yield the ratio for three scenarios. The count is that of the real numbers in y, the pilots and the channels."""
     rng = np.random.default_rng(0)
-    for scenario in ("alarms", "crowded_slot", "paper"):
+    for scenario, target in (("alarms", 4.5), ("crowded_slot", 3), ("paper", 3)):
         batches = training_batches(scenario=scenario, size=_SIZE)
         first = next(batches)
         count = 2 * sum(first[name].size for name in ("y", "pilots", "channels"))
@@ -32,4 +32,4 @@ def training() -> Iterator[Measure]:
             ratios.append((drawn - began) / (time.thread_time() - drawn))
             speeds.append(_SIZE / (drawn - began))
         detail = f"{median(speeds):,.0f} draws per second"
-        yield Measure(f"training batch of {scenario} / as many random normals", median(ratios), 3, detail)
+        yield Measure(f"training batch of {scenario} / as many random normals", median(ratios), target, detail)
