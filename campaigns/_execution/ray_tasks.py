@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import signal
 import threading
 import time
 import uuid
@@ -47,9 +48,21 @@ def _fetch(reference: Any) -> bytes:
     return ray.get(reference)
 
 
+def _run_batch_in_worker(batch: Batch) -> Outcome:
+    """Do as `run_batch`, but let SIGTERM end the worker, so that the batch is lost and is run again.
+
+    Ray's own handler would raise SystemExit within a trial, which would then count as a failure of its cell.
+    """
+    handler = signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    try:
+        return run_batch(batch)
+    finally:
+        signal.signal(signal.SIGTERM, handler)
+
+
 def _run_batch_once(batch: Batch) -> Outcome:
-    """Do as `run_batch`. Ray keeps one `max_calls` for each function, so another limit needs another function."""
-    return run_batch(batch)
+    """Do the same. Ray keeps one `max_calls` for each function, so another limit needs another function."""
+    return _run_batch_in_worker(batch)
 
 
 def _load_libraries() -> None:
@@ -85,7 +98,7 @@ class RayExecutor:
         self._note = note
         self._shared_folder = shared_folder
         # The driver hands a lost batch out again. Workers are kept, so that they keep what they have loaded.
-        self._task = ray.remote(num_cpus=1, max_retries=0, max_calls=0)(run_batch)
+        self._task = ray.remote(num_cpus=1, max_retries=0, max_calls=0)(_run_batch_in_worker)
         self._task_in_new_worker = ray.remote(num_cpus=1, max_retries=0, max_calls=1)(_run_batch_once)
         self._in_flight: dict[Any, Batch] = {}
         self._warm_ups: list[Any] = []

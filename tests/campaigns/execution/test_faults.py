@@ -145,14 +145,15 @@ def test_kills_at_random_moments(tmp_path, undisturbed):
 
 
 @pytest.mark.slow
-def test_a_killed_worker(folder, undisturbed):
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+def test_a_killed_worker(folder, undisturbed, number):
     (witness := folder / "witness").mkdir()
     with start(folder, *SLOW, "workers=2", PAUSE="0.02", WITNESS=str(witness), HOLD=str(folder / "hold")) as command:
         command.until(under_way(folder))
         (folder / "hold").touch()
         time.sleep(0.5)
         for file in list(witness.iterdir()):
-            psutil.Process(int(file.name)).kill()
+            psutil.Process(int(file.name)).send_signal(number)
         (folder / "hold").unlink()
         assert "will be run again" in command.finish()
     assert_whole(folder, undisturbed)
