@@ -205,6 +205,7 @@ class _Executors:
     def ray(self) -> Executor:
         self._console.doing("joining the Ray cluster" if self._plan.address else "starting Ray")
         executor = self.starting_ray.result()
+        self._interrupt.listen()
         return self._resources.enter_context(Watched(executor, self._plan, self._console.note, self.names))
 
     @property

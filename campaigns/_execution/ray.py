@@ -183,6 +183,7 @@ def ray_executor(
         raise CampaignError("this process is connected to Ray already: drop ray.address, or call ray.shutdown()")
     with ExitStack() as stack, warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
+        stack.callback(interrupt.listen)  # when Ray stops, it lets SIGTERM end the process at once
         # On Linux, Ray's processes are killed when the thread that has started them ends. So it ends last.
         starter = stack.enter_context(ThreadPoolExecutor(1))
         if plan.address:

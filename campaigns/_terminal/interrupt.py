@@ -34,7 +34,7 @@ class Interrupt:
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
     def listen(self) -> None:
-        """Install the signal handlers. Call this again after `ray.init`, which installs handlers of its own."""
+        """Install the signal handlers. Call this again after Ray starts or stops, since both replace them."""
         if threading.current_thread() is not threading.main_thread():
             return
         numbers = [signal.SIGINT, signal.SIGTERM]
@@ -48,6 +48,9 @@ class Interrupt:
 
     def receive(self, number: int, frame: object = None) -> None:
         """Record a signal. This is the signal handler."""
+        if number == signal.SIGTERM and hasattr(signal, "alarm"):
+            # Until `listen` replaces it, Ray's crash handler runs first, and sets an alarm to abort in 3 s.
+            signal.alarm(0)
         self.signal = number
         self.count += 1
         if self._should_raise:

@@ -61,11 +61,36 @@ def test_a_signal_stops_it_and_leaves_no_process(folder, undisturbed, number, wo
         output = command.finish(128 + number)
         wait_for(lambda: not command.family(), 5)
     assert "Traceback" not in output
+    assert "SIGTERM received" not in output  # Ray's report of a crash
     assert set(summary(folder).status) == {"interrupted"}
     # Not the summary's count, which is 0 if the worker with the first batch was slow to start.
     stored = sum(len(pd.read_parquet(file)) for file in batch_files(folder))
     assert f", {stored} trials already stored" in run(folder, *SLOW, "workers=0")
     assert_whole(folder, undisturbed)
+
+
+SIGNALLED_AROUND_RAY = """
+import signal, time
+from campaigns._execution.ray import ray_executor
+from campaigns._terminal.console import Console
+from campaigns._terminal.interrupt import Interrupt
+from campaigns.run import plan_of
+
+with Interrupt() as interrupt:
+    with ray_executor(plan_of([]), 1, None, interrupt, Console()) as started:
+        started.result()
+        signal.raise_signal(signal.SIGTERM)
+        time.sleep(4)  # longer than Ray lets a process live after a crash
+    signal.raise_signal(signal.SIGTERM)
+print(interrupt.count, "signals")
+"""
+
+
+@pytest.mark.slow
+def test_sigterm_just_after_the_start_or_the_end_of_ray_leaves_time_to_stop(folder):
+    (folder / "signalled.py").write_text(SIGNALLED_AROUND_RAY)
+    with Command(folder, "signalled") as command:
+        assert "2 signals" in command.finish()
 
 
 @pytest.mark.slow
