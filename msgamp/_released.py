@@ -87,6 +87,7 @@ _MOVED_NAMES = {
         "Imperfections": "_released:Imperfections",
         "delayed": "dictionaries.delays:delayed",
         "log_odds": "estimates:log_odds",
+        "shaped": "_support.arrays:shaped",
     },
     "receiver": {
         "best_starts": "streams.frames:best_starts",

@@ -22,9 +22,6 @@ from msgamp.traffic import Traffic
 #: The thresholds at which every trial also counts its misses and false alarms.
 ROC_THRESHOLDS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.97, 0.99, 0.997, 0.999)
 
-# A product such as h · h* in single precision has an imaginary part of less than this, relative to its real part.
-_IMAGINARY_ROUNDING = 1e-6
-
 #: A function of a `Problem` and keyword options.
 Estimator = Callable[..., Estimate]
 
@@ -311,18 +308,6 @@ def mean_pilot_energies(pilots: Array, devices: int) -> Array:
     return (abs(pilots.astype(complex)) ** 2).sum(axis=0).reshape(devices, -1).mean(axis=1)
 
 
-def shaped(name: str, values: Any, shape: tuple[int, ...], dtype: type) -> Array:
-    """Return `values` as a C-ordered array of `dtype`. Raise ValueError if that, or `shape`, does not fit them."""
-    if np.shape(values) != shape:
-        raise ValueError(f"{name} must have shape {shape}, not {np.shape(values)}")
-    if isinstance(values, np.ndarray) and values.dtype == dtype and values.flags.carray:
-        return values
-    if np.dtype(dtype).kind != "c":
-        values = real_part(name, values)
-    with np.errstate(over="ignore"):  # what float32 cannot hold becomes infinite
-        return np.array(values, dtype, order="C")
-
-
 def channels_shape(channels: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
     """Return the shape that `channels` must have, given (N, L, T, M). With four axes, they differ between the rows."""
     devices, _, window, antennas = shape
@@ -332,17 +317,6 @@ def channels_shape(channels: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
 def like_channels(values: Array, channels: Array) -> Array:
     """Return `values` (K, T or 1, M or 1) with an axis for the rows of y, if `channels` have one."""
     return values[:, None] if channels.ndim > values.ndim else values
-
-
-def real_part(name: str, values: Any) -> Array:
-    """Return real `values` as an array. Raise ValueError if their imaginary part is more than rounding."""
-    values = np.asarray(values)
-    if values.dtype.kind != "c":
-        return values
-    finite = values[np.isfinite(values)]
-    if abs(finite.imag).max(initial=0) > _IMAGINARY_ROUNDING * abs(finite.real).max(initial=0):
-        raise ValueError(f"{name} must be real, not complex: take its magnitude or its real part, whichever you mean")
-    return values.real
 
 
 def named(function: Any) -> str:

@@ -12,8 +12,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from msgamp._support.arrays import shaped
 from msgamp._support.types import Array
-from msgamp.problem import Observer, Problem, channels_shape, ignore, shaped
+from msgamp.problem import Observer, Problem, channels_shape, ignore
 
 Value = TypeVar("Value")
 

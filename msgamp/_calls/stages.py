@@ -10,8 +10,9 @@ import numpy as np
 
 from msgamp._calls.isolation import is_built_in, private_copy
 from msgamp._calls.quantised import with_equal_noise
+from msgamp._support.arrays import shaped
 from msgamp.estimates import Estimate
-from msgamp.problem import Problem, channels_shape, ignore, named, shaped
+from msgamp.problem import Problem, channels_shape, ignore, named
 
 #: A function of the problem and the estimate so far that returns a new estimate.
 Stage = Callable[[Problem, Estimate], Estimate]

@@ -13,9 +13,10 @@ import scipy
 from msgamp._calls.isolation import is_built_in, private_problem
 from msgamp._calls.quantised import with_equal_noise
 from msgamp._structure.channel_prior import ChannelPrior
+from msgamp._support.arrays import real_part
 from msgamp._support.types import Array
 from msgamp.estimates import Estimate
-from msgamp.problem import Estimator, ModelWarning, Problem, ignore, mean_pilot_energies, named, real_part
+from msgamp.problem import Estimator, ModelWarning, Problem, ignore, mean_pilot_energies, named
 
 MOST_ROUNDS = 8
 #: The rounds end when no parameter changes by more than this factor.

@@ -13,7 +13,7 @@ from msgamp._receivers.learning import assuming
 from msgamp._receivers.problems import users_dictionary, users_problem, with_structure
 from msgamp._receivers.window import estimate
 from msgamp._support import checks
-from msgamp._support.arrays import finite_array
+from msgamp._support.arrays import finite_array, shaped
 from msgamp._support.threads import one_thread
 from msgamp._support.types import Array
 from msgamp.data import DATA_DETECTORS, MODULATIONS
@@ -21,7 +21,7 @@ from msgamp.data._decoding import with_messages
 from msgamp.data._format import PacketFormat
 from msgamp.models._compatibility import check_fit
 from msgamp.models._payloads.base import data_power
-from msgamp.problem import Estimator, shaped
+from msgamp.problem import Estimator
 from msgamp.traffic import Traffic
 
 

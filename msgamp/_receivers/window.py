@@ -17,7 +17,7 @@ from msgamp._receivers.problems import extra_rows, users_dictionary, users_probl
 from msgamp._structure.channel_prior import ChannelPrior
 from msgamp._structure.quantiser import Quantiser
 from msgamp._support import checks
-from msgamp._support.arrays import finite_array, signal_arrays
+from msgamp._support.arrays import finite_array, shaped, signal_arrays
 from msgamp._support.threads import one_thread
 from msgamp._support.types import Array, Named
 from msgamp.algorithms import OPTION_CHECKS, PARTS, REGISTRY
@@ -25,7 +25,7 @@ from msgamp.algorithms.schedulers import Scheduler
 from msgamp.dictionaries import Delays
 from msgamp.estimates import Estimate
 from msgamp.models._compatibility import check_fit
-from msgamp.problem import Dictionary, Estimator, Problem, shaped
+from msgamp.problem import Dictionary, Estimator, Problem
 from msgamp.traffic import Traffic
 
 

@@ -1,14 +1,42 @@
-"""Checks of the arrays that users give: the signal, the pilots, and values per device.
+"""Checks of the arrays that users give: the signal, the pilots, values per device, and what their code returns.
 
 Each check returns its arrays in the shape that the algorithms expect, or raises a ValueError that says what is wrong.
 """
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from msgamp._support.types import Array
+
+# A product such as h · h* in single precision has an imaginary part of less than this, relative to its real part.
+_IMAGINARY_ROUNDING = 1e-6
+
+
+def shaped(name: str, values: Any, shape: tuple[int, ...], dtype: type) -> Array:
+    """Return `values` as a C-ordered array of `dtype`. Raise ValueError if that, or `shape`, does not fit them."""
+    if np.shape(values) != shape:
+        raise ValueError(f"{name} must have shape {shape}, not {np.shape(values)}")
+    if isinstance(values, np.ndarray) and values.dtype == dtype and values.flags.carray:
+        return values
+    if np.dtype(dtype).kind != "c":
+        values = real_part(name, values)
+    with np.errstate(over="ignore"):  # what float32 cannot hold becomes infinite
+        return np.array(values, dtype, order="C")
+
+
+def real_part(name: str, values: Any) -> Array:
+    """Return real `values` as an array. Raise ValueError if their imaginary part is more than rounding."""
+    values = np.asarray(values)
+    if values.dtype.kind != "c":
+        return values
+    finite = values[np.isfinite(values)]
+    if abs(finite.imag).max(initial=0) > _IMAGINARY_ROUNDING * abs(finite.real).max(initial=0):
+        raise ValueError(f"{name} must be real, not complex: take its magnitude or its real part, whichever you mean")
+    return values.real
 
 
 def finite_array(name: str, values: ArrayLike) -> Array:

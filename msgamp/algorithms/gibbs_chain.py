@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msgamp import kernels
+from msgamp._support.arrays import shaped
 from msgamp._support.types import Array
 from msgamp.algorithms.core import Core
 from msgamp.algorithms.sparsity import prior_of_atoms
-from msgamp.problem import shaped
 from msgamp.traffic import MarkovChains
 
 # The power of the likelihood in the first sweep. It affects only how soon a chain converges.

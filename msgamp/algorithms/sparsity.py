@@ -17,11 +17,12 @@ import scipy
 
 from msgamp import kernels
 from msgamp._calls.isolation import private_copy
+from msgamp._support.arrays import shaped
 from msgamp._support.types import Array
 from msgamp.algorithms.common import per_interval
 from msgamp.algorithms.cost import update_flops
 from msgamp.estimates import log_odds
-from msgamp.problem import Problem, ignore, shaped
+from msgamp.problem import Problem, ignore
 
 #: A user's update: (llr (B, T, M), devices (B,), problem) → probabilities (B, T) or (B, T, M).
 SparsityFunction = Callable[[Array, Array, Problem], Array]

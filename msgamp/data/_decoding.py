@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from msgamp._support.arrays import shaped
 from msgamp._support.types import Array
 from msgamp.data._format import format_of
 from msgamp.estimates import Estimate
-from msgamp.problem import Problem, shaped
+from msgamp.problem import Problem
 
 # So many ratios that are exactly 1, with no other value but 0, do not come about by chance.
 _IMPLAUSIBLE_ONES = 64

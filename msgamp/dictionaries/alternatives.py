@@ -9,9 +9,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from msgamp._support.arrays import shaped
 from msgamp._support.types import Array, Named
 from msgamp.estimates import Estimate
-from msgamp.problem import Dictionary, Estimator, Observer, Problem, shaped
+from msgamp.problem import Dictionary, Estimator, Observer, Problem
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from msgamp._support.arrays import shaped
 from msgamp._support.types import Array, Named
 from msgamp.dictionaries.alternatives import Alternatives, true_indices
 from msgamp.estimates import Estimate
-from msgamp.problem import Dictionary, shaped
+from msgamp.problem import Dictionary
 
 
 @dataclass(frozen=True)

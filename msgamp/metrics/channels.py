@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from msgamp import kernels
+from msgamp._support.arrays import shaped
 from msgamp._support.types import Array
 from msgamp.estimates import Estimate
 from msgamp.metrics.registry import ON_REQUEST, Metric, measures
 from msgamp.models.draw import Draw
-from msgamp.problem import channels_shape, shaped
+from msgamp.problem import channels_shape
 
 _COLUMNS = ("error", "energy", "frame_error", "frame_energy", "error_all")
 

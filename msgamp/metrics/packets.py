@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from msgamp._support.arrays import shaped
 from msgamp._support.types import Array
 from msgamp.data import MODULATIONS
 from msgamp.data._decoding import checked_bit_llr
 from msgamp.estimates import Estimate
 from msgamp.metrics.registry import Metric, measures
 from msgamp.models.draw import Draw
-from msgamp.problem import shaped
 
 _data_metric = partial(Metric, per_frame=True, given="data", reserved=False)
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from msgamp import kernels
+from msgamp._support.arrays import shaped
 from msgamp._support.types import Array
 from msgamp.estimates import Estimate
 from msgamp.keys import Key, number
 from msgamp.metrics.decisions import has_right_atom
 from msgamp.metrics.registry import Metric, measures
 from msgamp.models.draw import Draw
-from msgamp.problem import shaped
 
 #: A trial's histogram is a list of (2 · bin + active) · 2^COUNT_BITS + count.
 COUNT_BITS = 32

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from msgamp._support.arrays import shaped
 from msgamp.estimates import Estimate
 from msgamp.metrics.channels import channel_errors
 from msgamp.metrics.registry import METRICS, Metric
 from msgamp.models.draw import Draw
-from msgamp.problem import Problem, channels_shape, shaped
+from msgamp.problem import Problem, channels_shape
 
 
 def score(

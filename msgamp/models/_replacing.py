@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from msgamp._support.arrays import shaped
 from msgamp._support.types import Array, Named
-from msgamp.problem import shaped
 
 
 def checked_array(name: str, values: Any, model: Array) -> Array:

@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from msgamp._support import checks
+from msgamp._support.arrays import shaped
 from msgamp._support.modules import register
 from msgamp._support.types import Array
 from msgamp.data import MODULATIONS
@@ -26,7 +27,7 @@ from msgamp.models.draw import Draw
 from msgamp.models.gains import draw_gains
 from msgamp.models.pilots import CODEBOOKS, check_dft, zadoff_chu_roots
 from msgamp.models.randomness import complex_normal, generator
-from msgamp.problem import Dictionary, shaped
+from msgamp.problem import Dictionary
 from msgamp.traffic import KINDS, TRAFFIC, Traffic
 
 PILOTS = tuple(CODEBOOKS)
