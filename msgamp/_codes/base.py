@@ -139,21 +139,27 @@ class Code:
         llr = np.clip(llr, -LARGEST_LLR, LARGEST_LLR).astype(np.float32)
         if not words:
             return Received(np.zeros((0, self.info_bits), np.uint8), np.zeros(0, bool), llr, 0.0)
-        candidates, posterior, flops = self.candidates(llr)
-
-        messages = candidates[:, :, : self.info_bits]
-        # Without any evidence a decoder returns zeros, and those pass every CRC.
-        passes = self.passes_crc(candidates) & llr.any(axis=1, keepdims=True)
+        (blocks, posterior, flops), is_valid = self.decode_with_crc(llr)
         extrinsic = np.zeros_like(llr) if posterior is None else (posterior - llr).clip(-LARGEST_LLR, LARGEST_LLR)
-        is_valid = np.asarray(passes.any(axis=1))
-        return Received(messages[np.arange(words), passes.argmax(axis=1)], is_valid, extrinsic, flops)
+        return Received(blocks[:, : self.info_bits], is_valid, extrinsic, flops)
 
-    def passes_crc(self, blocks: Array) -> Array:
+    def decode_with_crc(self, llr: Array) -> tuple[Decoded, Array]:
+        """Return the result of `decode` with one block for each of the K words, and whether it is valid, (K,).
+
+        That block is the likeliest candidate that passes the CRC, or else the likeliest of all.
+        """
+        candidates, posterior, flops = self._candidates(llr)
+        # Without any evidence a decoder returns zeros, and those pass every CRC.
+        passes = self._passes_crc(candidates) & llr.any(axis=1, keepdims=True)
+        blocks = candidates[np.arange(len(llr)), passes.argmax(axis=1)]
+        return Decoded(blocks, posterior, flops), np.asarray(passes.any(axis=1))
+
+    def _passes_crc(self, blocks: Array) -> Array:
         """Return whether each block, along the last axis, ends in the CRC of its message."""
         parity = parity_bits(blocks[..., : self.info_bits], self.crc_length)
         return (parity == blocks[..., self.info_bits :]).all(axis=-1)
 
-    def candidates(self, llr: Array) -> Decoded:
+    def _candidates(self, llr: Array) -> Decoded:
         """Return the result of `decode` with an axis for its candidates. Raise ValueError if it has a wrong form."""
         words = len(llr)
         decoded = self.decode(llr.copy())

@@ -41,15 +41,12 @@ def decoders_of(code: Code) -> list[Code]:
 def decode(code: Code, llr: Array) -> Words:
     """Decode K ≥ 1 words from the log-likelihood ratios of their coded bits, (K, n)."""
     llr = llr.clip(-LARGEST_LLR, LARGEST_LLR)
-    blocks, posterior, flops = code.candidates(llr)
-    passes = code.passes_crc(blocks)
-    best = blocks[np.arange(len(llr)), passes.argmax(axis=1)]
-    signs = 1 - 2 * np.asarray(code.encode(best), np.float32)
-    is_valid = np.asarray(passes.any(axis=1))
+    (blocks, posterior, flops), is_valid = code.decode_with_crc(llr)
+    signs = 1 - 2 * np.asarray(code.encode(blocks), np.float32)
 
     feedback = LARGEST_LLR * signs
     if posterior is not None:
         feedback[~is_valid] = (posterior - llr)[~is_valid]
     else:
         feedback[~is_valid] = FEEDBACK_LLR * signs[~is_valid]
-    return Words(best[:, : code.info_bits], is_valid, feedback, flops)
+    return Words(blocks[:, : code.info_bits], is_valid, feedback, flops)

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 from campaigns._config.plan import make_plan
+from msgamp._codes.polar import Polar
+from msgamp._unsourced import words
 from msgamp._unsourced.bilinear import BilinearAmp
 from msgamp._unsourced.scheme import listing
 from msgamp.metrics.messages import list_errors
@@ -123,6 +125,14 @@ def test_message_passing_has_less_than_half_the_error_of_the_baseline():
 )
 def test_nearly_all_messages_are_listed(keys):
     assert errors(4, **keys).sum() < 0.05
+
+
+def test_a_word_without_any_evidence_is_not_valid_although_zeros_pass_the_crc():
+    code = Polar().sized(info_bits=20, length=128)
+    llr = np.outer([0, 5], np.ones(128)).astype(np.float32)
+    decoded = words.decode(code, llr)
+    assert not decoded.packets.any()
+    assert decoded.is_valid.tolist() == [False, True]
 
 
 def test_words_that_pass_the_crc_by_chance_are_mostly_dropped():
