@@ -61,12 +61,12 @@ def _run_batch_in_worker(batch: Batch) -> Outcome:
 
 
 def _run_batch_once(batch: Batch) -> Outcome:
-    """Do the same. Ray keeps one `max_calls` for each function, so another limit needs another function."""
+    """Run a batch in a worker that ends after it. This is a second function, since Ray ties `max_calls` to each."""
     return _run_batch_in_worker(batch)
 
 
-def _load_libraries() -> None:
-    """Score an empty estimate. This loads the libraries of every batch, and on a new machine compiles the scoring."""
+def _score_empty_estimate() -> None:
+    """Load the libraries that every batch needs, and on a new machine compile the scoring."""
     draw = Scenario().draw()
     silent = Estimate(channels=np.zeros_like(draw.channels), activity=np.zeros(draw.support.shape))
     score(draw, silent, silent.threshold)
@@ -112,7 +112,7 @@ class RayExecutor:
 
     def warm_up(self) -> None:
         """Let each worker of a new Ray load its libraries, without waiting for it."""
-        task = self._ray.remote(num_cpus=1, max_retries=0)(_load_libraries)
+        task = self._ray.remote(num_cpus=1, max_retries=0)(_score_empty_estimate)
         self._warm_ups = [task.remote() for _ in range(self.workers)]
 
     @property

@@ -61,7 +61,7 @@ def core() -> Iterator[Measure]:
     yield Measure("one 64 × 64 × 1000 matrix product, ms", 1e3 * float(np.median(seconds["product"])))
     for name, (_, target) in calls.items():
         yield Measure(f"{name} / the product", _ratio(seconds[name], seconds["product"]), target)
-        if f"{name} at 10 × N" in seconds:
+        if name in _GROWTH_TARGETS:
             growth = _ratio(seconds[f"{name} at 10 × N"], seconds[name])
             yield Measure(f"{name}: time at 10 × N", growth, _GROWTH_TARGETS[name])
     misses = [

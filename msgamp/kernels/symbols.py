@@ -190,7 +190,10 @@ def start_symbols(symbols: Symbols, a: Array, q: Array, work: Array) -> None:
 
 @kernel
 def real_gram(gram: Array, dimensions: int, a: Array) -> None:
-    """Fill the lower triangle of `a` = BᵀB, (R, R, D), from the devices' complex inner products `gram`, (D, K, K)."""
+    """Fill the lower triangle of `a` = BᵀB, (R, R, D), from the devices' complex inner products `gram`, (D, K, K).
+
+    Each device's 2 × 2 block on the diagonal is written whole, although its upper entry is never read.
+    """
     for k in range(gram.shape[1]):
         i = k * dimensions
         for d in range(len(gram)):

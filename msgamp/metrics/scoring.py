@@ -51,7 +51,8 @@ def score(
             continue
         row |= measure(truth, estimate, problem) if takes_problem else measure(truth, estimate)
 
-    frame_energy = truth.gain.sum() / truth.gain.size * truth.traffic.frame_length * antennas
+    mean_gain = truth.gain.sum() / truth.gain.size  # on so few values, `mean` takes longer
+    frame_energy = mean_gain * truth.traffic.frame_length * antennas
     row["diverged"] = int(has_channels and row["error_all"] > row["energy"] + frame_energy)
     row["not_finite"] = 0
     return row
