@@ -20,7 +20,7 @@ from campaigns._storage.store import Store
 from tests import rare_coverage
 from tests.msgamp.test_sampling import orthogonal_rates
 from tests.rare_cases import CASES
-from tests.support import campaign, outcome, quietly, summary
+from tests.support import InProcessPublisher, campaign, outcome, quietly, summary
 
 ORTHOGONAL = "scenario=rare_slot N=16 L=16 K=4 M=16 pilots=zadoff_chu algo=ep sampling=importance"
 SMALL = "scenario=rare_slot N=24 L=8 K=3 M=6 snr=0"
@@ -142,8 +142,9 @@ def test_no_target_ends_a_weighted_cell_early_or_on_errors_of_negligible_weight(
 
 @pytest.mark.slow
 @pytest.mark.parametrize("setting", dict.fromkeys(case.setting for case in CASES if case.truth))
-def test_no_rate_with_a_closed_form_is_confidently_wrong(folder, setting):
+def test_no_rate_with_a_closed_form_is_confidently_wrong(folder, setting, monkeypatch):
     """Each rate is flagged or near the truth, and no missed-detection rate is flagged but that of rare pilots."""
+    monkeypatch.setattr("campaigns._execution.campaign.Publisher", InProcessPublisher)
     cases = [case for case in CASES if case.setting == setting]
     cells = rare_coverage.run(cases, "default", sampling="importance", trials=5000, workers=0)
     for case, cell in zip(cases, cells.to_dict("records"), strict=True):
